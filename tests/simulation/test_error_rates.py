@@ -1,6 +1,7 @@
 """Simulated rates against closed forms and published tables."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -93,3 +94,15 @@ def test_curves_fall_on_ray_traced_channels():
     assert (np.diff(rates) < 0).all()
     assert (rates[1] < rates[0]).all()
     np.testing.assert_allclose(rates.ravel(), [row["ser"] for row in double], rtol=0.02, atol=1e-4)
+
+
+def test_detectors_told_of_the_error_in_h_level_off():
+    link = {"rx": 16, "tx": 16, "snr": 40, "csi_error": 0.01, "detectors": "ep", "vectors": 2000}
+    with pytest.warns(UserWarning, match="from 40 dB on, the error in H outweighs the noise"):
+        (untold,) = simulate(**link)
+    with warnings.catch_warnings(action="error"):
+        (told,) = simulate(**link, csi_aware=True)
+        (by_hand,) = simulate(**link, noise_error=10 * np.log10(1 + 0.01 * 1e4))
+        simulate(**link | {"snr": 15})
+    assert told["bit_errors"] == by_hand["bit_errors"]
+    assert told["ber"] < 5e-3 < 5e-2 < untold["ber"]

@@ -36,6 +36,9 @@ def simulate(
     axes: common.Axes = None,
     normalize: common.Normalize = None,
     csi_error: Annotated[float | None, flag("Variance of the error in each entry of H.")] = None,
+    csi_aware: Annotated[
+        bool | None, flag("Tell detectors the variance that it adds.", "--csi-aware/--csi-unaware")
+    ] = None,
     noise_error: Annotated[float | None, flag("dB by which detectors overrate the noise.")] = None,
     vectors_per_channel: Annotated[int | None, flag("Vectors on each draw. Default: 1.")] = None,
     precision: Annotated[str | None, flag("single (default) or double.")] = None,

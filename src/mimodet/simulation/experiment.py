@@ -66,6 +66,7 @@ class Experiment(ChannelChoice):
     sweep: str | None = None  # "key=values"
 
     csi_error: NonNegative = 0.0
+    csi_aware: bool = False
     noise_error: Decibels = 0.0
     vectors_per_channel: Annotated[int, Field(ge=1, le=100_000)] = 1
     precision: Literal["single", "double"] = "single"

@@ -61,6 +61,7 @@ class Link:
     channel: Channel
     axis: str  # Whether a point is an snr or an ebn0.
     csi_error: float
+    csi_aware: bool
     noise_error: float
     vectors_per_channel: int
     precision: str
@@ -100,6 +101,11 @@ class Link:
 
     def noise_var(self, point: float) -> float:
         return self._noise_at_0_db(self.axis) * 10 ** (-point / 10)
+
+    def known_noise_var(self, point: float) -> float:
+        """What detectors are told. The error in H adds tx·csi_error to each antenna's noise."""
+        told = self.noise_var(point) * 10 ** (self.noise_error / 10)
+        return told + self.csi_aware * self.tx * self.csi_error
 
     def _noise_at_0_db(self, axis: str) -> float:
         if axis == "snr":
@@ -148,7 +154,7 @@ class Link:
             y=x @ H.mT + noise,
             noise_var=noise_var,
             known_H=known_H[:, None],
-            known_noise_var=noise_var * 10 ** (self.noise_error / 10),
+            known_noise_var=self.known_noise_var(point),
             seed=make_key(*draws.labels)[0],
             first_vector=draws.start * length,
             usual_count=self.block * self.vectors_per_draw,

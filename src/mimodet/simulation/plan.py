@@ -1,6 +1,8 @@
 """From an experiment's settings to the links and detectors that it stands for."""
 
 import dataclasses
+import itertools
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +22,8 @@ from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.link import Link
 
 _BLOCK_KEYS = ("pilot_blocks", "data_blocks")
-_LINK_KEYS = ("rx", "tx", "qam", "csi_error", "noise_error", "vectors_per_channel", "turbo")
+_KNOWLEDGE_KEYS = ("csi_error", "csi_aware", "noise_error")
+_LINK_KEYS = ("rx", "tx", "qam", *_KNOWLEDGE_KEYS, "vectors_per_channel", "turbo")
 
 Value = float | int | str | None
 
@@ -59,6 +62,18 @@ def make_plan(experiment: Experiment) -> Plan:
     return replace(plan, curves=curves)
 
 
+def _warn_of_untold_error(links: list[Link], points: tuple[float, ...]) -> None:
+    for point, link in itertools.product(points, links):
+        if link.tx * link.csi_error > link.known_noise_var(point):
+            warnings.warn(
+                f"from {point:g} dB on, the error in H outweighs the noise, and detectors are not "
+                "told of it, so error rates may rise with the SNR. csi_aware (--csi-aware) tells "
+                "them",
+                stacklevel=4,
+            )
+            return
+
+
 def _make_link(experiment: Experiment, channel: Channel) -> Link:
     rx, tx = size_of(experiment, channel)
     kind: type[Link] = Link
@@ -75,6 +90,7 @@ def _make_link(experiment: Experiment, channel: Channel) -> Link:
         channel=channel,
         axis=experiment.axis,
         csi_error=experiment.csi_error,
+        csi_aware=experiment.csi_aware,
         noise_error=experiment.noise_error,
         vectors_per_channel=experiment.vectors_per_channel,
         precision=experiment.precision,

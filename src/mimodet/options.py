@@ -104,8 +104,12 @@ def parse(spec: str) -> tuple[str, dict[str, str]]:
 
 def write(name: str, options: Mapping[str, Any]) -> str:
     """The reverse of `parse`."""
-    items = [f"{k}={str(v).lower() if isinstance(v, bool) else v}" for k, v in options.items()]
+    items = [f"{key}={as_text(value)}" for key, value in options.items()]
     return f"{name}:{','.join(items)}" if items else name
+
+
+def as_text(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def option_names(cls: type[Options]) -> list[str]:

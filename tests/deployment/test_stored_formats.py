@@ -39,6 +39,6 @@ def test_checkpoint_1(command):
 
 def test_a_newer_run_is_refused(tmp_path):
     text = (STORED / "run-1/run.json").read_text(encoding="utf-8")
-    (tmp_path / "run.json").write_text(text.replace('"format": 1', '"format": 2'), "utf-8")
-    with pytest.raises(ValueError, match="has format 2"):
+    (tmp_path / "run.json").write_text(text.replace('"format": 1', '"format": 99'), "utf-8")
+    with pytest.raises(ValueError, match="has format 99"):
         mimodet.Results.load(tmp_path)

@@ -1,7 +1,7 @@
 """A receiver that is fed block by block, and the base of the methods that it can follow."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,7 +12,8 @@ from mimodet.constellation import QAM
 from mimodet.detectors.detection import Detection
 from mimodet.detectors.request import Numbers, as_numbers, check_finite
 from mimodet.limits import check_antennas
-from mimodet.options import Fraction, Options, write
+from mimodet.options import Fraction
+from mimodet.revisions import Algorithm
 
 
 class Lesson(NamedTuple):
@@ -31,7 +32,7 @@ class Learner(Protocol):
 
 
 @dataclass(frozen=True)
-class Method(Options):
+class Method(Algorithm):
     """How a receiver detects and learns.
 
     Options:
@@ -39,12 +40,7 @@ class Method(Options):
             in less than this share.
     """
 
-    name: ClassVar[str] = ""
-
     threshold: Fraction = field(default=0.02, kw_only=True, repr=False)
-
-    def __str__(self) -> str:
-        return write(self.name, self.changed())
 
     def check(self, rx: int, tx: int, qam: QAM) -> None:
         """Raise ValueError for a size or a constellation that this method cannot serve."""

@@ -1,14 +1,15 @@
 """The base of all channel models, and the random numbers that they draw from."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mimodet.kernels.random import draw_normal, draw_words, make_key
 from mimodet.limits import check_antennas, check_memory
-from mimodet.options import Count, Options, Seed, Whole, convert, write
+from mimodet.options import Count, Seed, Whole, convert
+from mimodet.revisions import Algorithm
 
 Matrices = NDArray[np.complexfloating[Any, Any]]
 
@@ -45,10 +46,8 @@ class Draws:
 
 
 @dataclass(frozen=True)
-class Channel(Options):
+class Channel(Algorithm):
     """A channel model is a frozen dataclass whose fields are its options."""
-
-    name: ClassVar[str] = ""
 
     def draw(self, count: int, rx: int, tx: int, *, seed: int = 0) -> Matrices:
         """Independent channels, `[count, rx, tx]`."""
@@ -62,9 +61,6 @@ class Channel(Options):
         length = convert("length", length, Count)
         self.check_series(length)
         return self.sample_series(self._draws(count, rx, tx, seed, length), length)
-
-    def __str__(self) -> str:
-        return write(self.name or type(self).__name__.lower(), self.changed())
 
     def check(self, rx: int, tx: int) -> None:
         """Raise ValueError for a size that this model cannot serve."""

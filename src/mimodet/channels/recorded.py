@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mimodet.channels.base import Channel, Draws, Matrices
+from mimodet.revisions import Part
 
 Normalisation = Literal["mean", "draw", "user", "none"]
 
@@ -52,7 +53,11 @@ class Recorded(Channel):
         object.__setattr__(self, "matrices", H)
 
     def __str__(self) -> str:
-        return f"{self.name}:draws={len(self.matrices)},sha256={self._digest}"
+        return str(self._part())
+
+    def _part(self) -> Part:
+        options = {"draws": str(len(self.matrices)), "sha256": self._digest}
+        return Part(self.name, str(self.revision), options, list(options))
 
     @cached_property
     def _digest(self) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 
 import typer
 
@@ -46,7 +47,9 @@ def _overview(
 def run(arguments: list[str]) -> int:
     """Run a command and return its exit code."""
     try:
-        app(arguments, prog_name="mimodet")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: console.print(f"Warning: {message}")
+            app(arguments, prog_name="mimodet")
     except SystemExit as exit:
         return int(exit.code or 0)
     except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:

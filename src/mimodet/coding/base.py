@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mimodet.options import Options, write
+from mimodet.revisions import Algorithm
 
 Bits = NDArray[np.int8]
 
@@ -18,14 +18,10 @@ class Decoded(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Code(Options):
+class Code(Algorithm):
     """A code is a frozen dataclass whose fields are its options."""
 
-    name: ClassVar[str] = ""
     is_soft: ClassVar[bool] = False  # Whether it reads and returns more than the LLRs' signs.
-
-    def __str__(self) -> str:
-        return write(self.name, self.changed())
 
     @property
     def message_bits(self) -> int:

@@ -18,7 +18,7 @@ from mimodet.kernels.arrays import full_width
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import working_time
 from mimodet.kernels.threads import run_all, serial_blas
-from mimodet.options import Options, write
+from mimodet.revisions import Algorithm
 
 
 class BudgetWarning(UserWarning):
@@ -26,7 +26,7 @@ class BudgetWarning(UserWarning):
 
 
 @dataclass(frozen=True)
-class Detector(Options):
+class Detector(Algorithm):
     """A detector is a frozen dataclass whose fields are its options.
 
     To write one in NumPy, subclass this and define `estimate`.
@@ -35,8 +35,8 @@ class Detector(Options):
         demapping: LLRs from the best level of each bit value (maxlog) or from all levels (app).
     """
 
-    name: ClassVar[str] = ""
     takes_prior: ClassVar[bool] = False
+    soft_revision: ClassVar[int] = 1  # As `revision`, for a change to the LLRs alone.
 
     # The optional arrays of a Batch that this detector reads or fills.
     _wanted: ClassVar[frozenset[str]] = frozenset()
@@ -66,9 +66,6 @@ class Detector(Options):
             message = f"{self} ran out of its budget on {count} vectors; see `cut_short`"
             warnings.warn(message, BudgetWarning, stacklevel=2)
         return found
-
-    def __str__(self) -> str:
-        return write(self.name or type(self).__name__.lower(), self.changed())
 
     def check(self, rx: int, tx: int, qam: QAM) -> None:
         """Raise ValueError for a size or a constellation that this detector cannot serve."""

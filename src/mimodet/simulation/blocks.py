@@ -18,6 +18,9 @@ from mimodet.simulation.link import Bound, Transmission, per_unit, score
 
 @dataclass(frozen=True)
 class BlockLink(CodedLink):
+    name = "blocks"
+    revision = 1
+
     pilot_blocks: int = 1
     data_blocks: int = 1
 

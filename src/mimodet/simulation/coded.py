@@ -15,6 +15,9 @@ from mimodet.simulation.link import Link, Transmission, per_unit, score
 
 @dataclass(frozen=True)
 class CodedLink(Link):
+    name = "coded"
+    revision = 1
+
     code: Code
     turbo: int = 0
 

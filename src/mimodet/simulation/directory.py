@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,10 +14,12 @@ from pydantic import TypeAdapter, ValidationError
 
 from mimodet.files.atomic import write_text
 from mimodet.files.text import read_text
+from mimodet.simulation import format_1
 from mimodet.simulation.results import Results, to_csv
+from mimodet.simulation.resuming import OtherExperiment, merge
 
-FORMAT = 1
-STATE = "run.json"
+FORMAT = 2
+STATE, SUPERSEDED = "run.json", "superseded.csv"
 _OUTPUTS = ("results.csv", "summary.csv", "curves.png")
 
 _results = TypeAdapter(Results)
@@ -32,16 +35,19 @@ def _read(directory: Path) -> tuple[Results, list[Any]]:
         raise ValueError(f"{directory} is not a run directory: it has no {STATE}")
     try:
         state = json.loads(read_text(path))
-        if state["format"] != FORMAT:
-            raise ValueError(f"{path} has format {state['format']!r}; this mimodet reads {FORMAT}")
-        results = _results.validate_python(state["results"])
-        results.rows  # noqa: B018 - fails here, and not later, if the counts make no sense
+        if state["format"] not in (1, FORMAT):
+            came = f"{path} has format {state['format']!r}"
+            raise ValueError(f"{came}; this mimodet reads 1 to {FORMAT}")
+        stored = format_1.upgrade(state["results"]) if state["format"] == 1 else state["results"]
+        results = _results.validate_python(stored)
+        _ = results.rows, results.superseded_rows  # Counts that make no sense fail here, not later.
         return results, list(state["runs"])
     except (
         json.JSONDecodeError,
         ValidationError,
         LookupError,
         TypeError,
+        AttributeError,
         ArithmeticError,
     ) as error:
         cause = str(error).splitlines()[0]
@@ -53,33 +59,18 @@ class RunDirectory:
 
     def __init__(self, path: Path, fresh: Results, record: dict[str, Any]) -> None:
         self.path, self.results, self._runs = path, fresh, [record]
+        self.restarts: list[str] = []
         if (path / STATE).exists():
             stored, earlier = _read(path)
-            self.results = self._merge(stored, fresh)
+            try:
+                self.results, self.restarts = merge(stored, fresh)
+            except OtherExperiment as error:
+                raise ValueError(
+                    f"{path} holds a different experiment: {error}; choose another directory"
+                ) from None
             self._runs = earlier if record in earlier else [*earlier, record]
         elif taken := [name for name in _OUTPUTS if (path / name).exists()]:
             raise ValueError(f"{path} holds a {taken[0]} but no {STATE}; choose another directory")
-
-    def _merge(self, stored: Results, fresh: Results) -> Results:
-        def refuse(what: str, old: Any, new: Any) -> None:
-            raise ValueError(
-                f"{self.path} holds a different experiment: {what} is {old} there and {new} "
-                "here; choose another directory"
-            )
-
-        for key in {**stored.link, **fresh.link}:
-            if stored.link.get(key) != fresh.link.get(key):
-                refuse(key, stored.link.get(key), fresh.link.get(key))
-        if stored.swept != fresh.swept:
-            refuse("the swept option", stored.swept, fresh.swept)
-        detectors = {(entry.label, entry.value): entry.detector for entry in stored.entries}
-        known = {(entry.label, entry.value, entry.snr_db) for entry in stored.entries}
-        for entry in fresh.entries:
-            old = detectors.get((entry.label, entry.value), entry.detector)
-            if old != entry.detector:
-                refuse(f"the detector {entry.label!r}", old, entry.detector)
-        new = [e for e in fresh.entries if (e.label, e.value, e.snr_db) not in known]
-        return dataclasses.replace(fresh, entries=stored.entries + new)
 
     def save_state(self) -> None:
         started = [entry for entry in self.results.entries if entry.tally.draws]
@@ -93,6 +84,8 @@ class RunDirectory:
             write_text(self.path / "summary.csv", to_csv(self.results.summary()))
         if rows := self.results.block_rows:
             write_text(self.path / "blocks.csv", to_csv(rows))
+        if (rows := self.results.superseded_rows) or (self.path / SUPERSEDED).exists():
+            write_text(self.path / SUPERSEDED, to_csv(rows))
 
     def save_plots(self, formats: tuple[str, ...], metric: str | None) -> None:
         from mimodet.simulation import plots
@@ -127,5 +120,7 @@ def open_directory(path: Path, fresh: Results, record: dict[str, Any]) -> Iterat
     RunDirectory(path, fresh, record)  # Refuse another experiment's directory before touching it.
     with hold(path):
         directory = RunDirectory(path, fresh, record)
+        for restart in directory.restarts:
+            warnings.warn(f"{restart}. Its old counts stay in {path / SUPERSEDED}", stacklevel=2)
         directory.save_state()
         yield directory

@@ -1,7 +1,7 @@
 """An uncoded link: it draws channels, symbols and noise, and counts each detector's errors."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -55,6 +55,9 @@ class Bound(Detector):
 
 @dataclass(frozen=True)
 class Link:
+    name: ClassVar[str] = "uncoded"
+    revision: ClassVar[int] = 1  # Raise it with any change that alters the counts for a seed.
+
     rx: int
     tx: int
     qam: QAM

@@ -59,6 +59,7 @@ def make_plan(experiment: Experiment) -> Plan:
     else:
         plan = _sweep(experiment, link, detectors)
     curves = [replace(curve, detector=curve.link.adopt(curve.detector)) for curve in plan.curves]
+    _warn_of_untold_error([curve.link for curve in curves], experiment.points)
     return replace(plan, curves=curves)
 
 

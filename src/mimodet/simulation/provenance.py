@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import inspect
 import platform
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +11,8 @@ import mimodet
 from mimodet.channels.choice import channel_file
 from mimodet.detectors.base import Detector
 from mimodet.detectors.learned.base import Learned
-from mimodet.options import Options, option_names, write
+from mimodet.options import Options, option_names
+from mimodet.revisions import Algorithm, Part
 from mimodet.simulation.coded import CodedLink
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.link import Link
@@ -40,24 +40,33 @@ def link_identity(link: Link) -> dict[str, Any]:
     return _plain(fields | {"qam": link.qam.order})
 
 
-def detector_identity(detector: Any, link: Link) -> str:
-    """Its options, with a hash in place of weights and of a user's own code."""
-    options = {
-        name: detector_identity(value, link) if isinstance(value, Detector) else value
-        for name, value in detector.changed().items()
+def link_parts(link: Link) -> dict[str, Part]:
+    parts = {"link": Part(f"the {link.name} link", str(link.revision))}
+    return parts | {
+        field.name: value._part()
+        for field in dataclasses.fields(link)
+        if isinstance(value := getattr(link, field.name), Algorithm)
     }
+
+
+def curve_parts(detector: Algorithm, link: Link) -> dict[str, Part]:
+    """All that decides a curve's counts, beside the numbers in `link_identity`."""
+    parts = link_parts(link) | {"detector": _detector_part(detector, link)}
+    for name in option_names(type(detector)):
+        if isinstance(inner := getattr(detector, name), Algorithm):
+            parts[f"inner {name}"] = _detector_part(inner, link)
+    return parts
+
+
+def _detector_part(detector: Algorithm, link: Link) -> Part:
+    part = detector._part()
+    if isinstance(detector, Detector) and isinstance(link, CodedLink) and link.code.is_soft:
+        part = dataclasses.replace(part, revision=f"{part.revision}.{detector.soft_revision}")
     if isinstance(detector, Learned) and (
         weights := detector.find_weights(link.rx, link.tx, link.qam)
     ):
-        options["weights"] = weights.digest
-    if not type(detector).__module__.startswith("mimodet."):
-        options = {name: getattr(detector, name) for name in option_names(type(detector))}
-        try:
-            source = inspect.getsource(type(detector)).encode()
-        except (OSError, TypeError):  # Typed at a prompt.
-            source = type(detector).__qualname__.encode()
-        options["source"] = hashlib.sha256(source).hexdigest()[:16]
-    return write(detector.name or type(detector).__name__.lower(), options)
+        part = dataclasses.replace(part, options=part.options | {"weights": weights.digest})
+    return part
 
 
 def title(experiment: Experiment, link: Link, swept: str | None) -> str:

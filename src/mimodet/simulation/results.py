@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from mimodet.options import unknown
+from mimodet.revisions import Part
 from mimodet.simulation.counts import Sums, Tally
 
 if TYPE_CHECKING:
@@ -28,11 +29,12 @@ class Entry:
     """One detector at one point."""
 
     label: str
-    value: float | int | str | None  # Of the swept option.
+    value: bool | float | int | str | None  # Of the swept option.
     snr_db: float
     ebn0_db: float
-    detector: str  # All that the detector's answers depend on.
+    detector: str
     tally: Tally = field(default_factory=Tally)
+    parts: dict[str, Part] = field(default_factory=dict)  # All that decides the tally, by role.
 
 
 @dataclass
@@ -44,6 +46,8 @@ class Results:
     swept: str | None = None
     target: float = 1e-3
     entries: list[Entry] = field(default_factory=list, repr=False)
+    parts: dict[str, Part] = field(default_factory=dict, repr=False)  # Those of the link.
+    superseded: list[Entry] = field(default_factory=list, repr=False)  # From earlier revisions.
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Results":
@@ -76,6 +80,15 @@ class Results:
     @property
     def rows(self) -> list[Row]:
         return [self._row(entry) for entry in self._ordered()]
+
+    @property
+    def superseded_rows(self) -> list[Row]:
+        """The counts that were set aside when an algorithm changed, each with its revisions."""
+        return [
+            self._row(entry)
+            | {f"{role} revision": part.revision for role, part in entry.parts.items()}
+            for entry in self.superseded
+        ]
 
     def _ordered(self) -> list[Entry]:
         curves = dict.fromkeys((entry.label, entry.value) for entry in self.entries)

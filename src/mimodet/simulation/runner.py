@@ -64,14 +64,13 @@ def simulate(
 def _empty_results(experiment: Experiment, plan: Plan) -> Results:
     entries = []
     for curve in plan.curves:
-        identity = provenance.detector_identity(curve.detector, curve.link)
+        spec, parts = str(curve.detector), provenance.curve_parts(curve.detector, curve.link)
         for point in experiment.points:
             snr, ebn0 = (curve.link.decibels(point, axis) for axis in ("snr", "ebn0"))
-            entries.append(Entry(curve.label, curve.value, snr, ebn0, identity))
+            entries.append(Entry(curve.label, curve.value, snr, ebn0, spec, parts=parts))
     title = provenance.title(experiment, plan.link, plan.swept)
-    return Results(
-        provenance.link_identity(plan.link), title, plan.swept, experiment.target, entries
-    )
+    link, shared = provenance.link_identity(plan.link), provenance.link_parts(plan.link)
+    return Results(link, title, plan.swept, experiment.target, entries, parts=shared)
 
 
 def _cells(experiment: Experiment, plan: Plan, results: Results) -> list[Cell]:

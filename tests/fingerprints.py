@@ -1,0 +1,113 @@
+"""Counts of small fixed runs, beside the revisions that made them.
+
+After raising a revision or adding an algorithm, record them again: python tests/fingerprints.py
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from support import case, normal, simulate
+
+import mimodet
+from mimodet.adaptive import registry as receivers
+from mimodet.channels import registry as channels
+from mimodet.coding import registry as codes
+from mimodet.simulation import bounds
+
+FILE = Path(__file__).with_suffix(".json")
+
+_OVERLOADED = {"rx": 32, "tx": 50, "qam": 4, "snr": 10, "vectors": 100}
+_TALL = {"rx": 64, "tx": 32, "qam": 4, "snr": 3, "vectors": 100}
+_SMALL = {"rx": 8, "tx": 6, "qam": 16, "snr": 12, "vectors": 400}
+_SIZES = {
+    **dict.fromkeys(["hs", "ths", "tpg", "scalable-tpg"], _OVERLOADED),
+    **dict.fromkeys(["lcgnet", "prlcgnet", "oampnet", "mmnet-iid", "detnet", "jacobi"], _TALL),
+    "mmnet": _SMALL | {"vectors_per_channel": 100},
+}
+_BLOCKS = {"channel": "gauss-markov:alpha=0.99", "pilot_blocks": 3, "data_blocks": 4, "trials": 2}
+_BLOCKS |= {"rx": 8, "tx": 4, "qam": 4, "snr": 5, "code": "rs:m=6"}
+
+
+def _detector(name):
+    built = mimodet.detector(name, **{"steps": 3, "layers": 2} if name == "mmnet" else {})
+    if name != "detnet":
+        return built
+    rng, shapes = np.random.default_rng(0), built.shapes(64, 32, 2)
+    made_up = {key: rng.normal(0, 0.03, shape).astype("f") for key, shape in shapes.items()}
+    return built.holding(made_up, 64, 32, mimodet.QAM(4))
+
+
+def _counts(**settings):
+    (entry,) = simulate(**settings).entries
+    revisions = {role: part.revision for role, part in entry.parts.items()}
+    return revisions, {name: sums.total for name, sums in entry.tally.sums.items()}
+
+
+def _llrs(name):
+    size, detector = _SIZES.get(name, _SMALL), _detector(name)
+    problem = case(size["rx"], size["tx"], 4, size["snr"], size["qam"], vectors=25)
+    prior = {"prior": problem.prior(0.5)} if detector.takes_prior else {}
+    llr = problem.run(detector, soft=True, **prior).llr
+    revisions = {"detector": f"{detector.revision}.{detector.soft_revision}"}
+    return revisions, {"doubt": float(np.sum(1 / (1 + abs(llr)), dtype=float))}
+
+
+def cases():
+    """For each name, a function that returns the revisions and the counts."""
+    runs = {}
+    for name in mimodet.detector_names():
+        runs[f"detector {name}"] = _SIZES.get(name, _SMALL) | {"detectors": _detector(name)}
+    for name in receivers.CLASSES:
+        runs[f"receiver {name}"] = _BLOCKS | {"detectors": name}
+    for name in bounds.CLASSES:
+        runs[f"bound {name}"] = _SMALL | {"detectors": [], "bounds": name}
+    for name in channels.CLASSES:
+        runs[f"channel {name}"] = {"channel": name, "vectors": 200}
+        runs[f"series {name}"] = _BLOCKS | {"channel": name, "rx": 4}
+    runs["channel recorded"] = {"channel": normal(np.random.default_rng(0), 9, 4, 4)}
+    for name, kind in codes.CLASSES.items():
+        length = mimodet.coding.Frame(kind(), mimodet.QAM(16)).length
+        runs[f"code {name}"] = {"code": name, "snr": 11 if kind.is_soft else 27}
+        runs[f"code {name}"]["vectors"] = 20 * length
+    runs["link with errors"] = {"csi_error": 0.01, "noise_error": 2, "vectors_per_channel": 3}
+    runs["link told of them"] = {"csi_error": 0.1, "csi_aware": True, "ebn0": 3}
+    runs["link with turbo"] = {"code": "ldpc:k=100,n=200", "turbo": 1, "detectors": "ep"}
+    runs["link with turbo"] |= {"vectors": 2000}
+    made = {name: lambda run=run: _counts(**run) for name, run in runs.items()}
+    return made | {f"llrs {name}": lambda n=name: _llrs(n) for name in mimodet.detector_names()}
+
+
+def differences(old, new):
+    """The counts that differ by more than another CPU's rounding makes them."""
+
+    def is_near(name):
+        a, b = old.get(name, np.inf), new.get(name, -np.inf)
+        if isinstance(a, float):
+            return abs(a - b) <= 2e-3 * abs(a)
+        # A failed decoding ends in bits that hang on the last digit.
+        return abs(a - b) <= 2 + (0.03 if name == "coded_bit" else 2e-3) * a
+
+    return {name: (old.get(name), new.get(name)) for name in old | new if not is_near(name)}
+
+
+def recorded():
+    return json.loads(FILE.read_text()) if FILE.exists() else {}
+
+
+def record():
+    before, lines = recorded(), []
+    for name, run in cases().items():
+        revisions, counts = run()
+        if name in before and before[name][0] == revisions:
+            if changed := differences(before[name][1], counts):
+                sys.exit(f"{name}: the counts changed, {changed}. Raise a revision first.")
+            counts = before[name][1]
+        counts = {key: round(value, 3) for key, value in counts.items()}
+        lines.append(f"{json.dumps(name)}: {json.dumps([revisions, counts])}")
+    FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    record()

@@ -47,7 +47,7 @@ def test_a_wheel_in_a_read_only_folder(tmp_path):
     assert "Compiling" in assert_simulates(site, tmp_path, ["ths", "tpg"], prefix)
     shutil.rmtree(tmp_path / "run")
     assert "Compiling" not in assert_simulates(site, tmp_path, ["ths"], prefix)
-    assert not list(site.rglob("*.nbi"))
+    assert not list(site.rglob("*.nbc"))
     assert "irsd" in run_installed(site, tmp_path, "reproduce", prefix).stdout
     training = "train ths --rx 2 --tx 2 --qam 4 --snr 9 --out w.safetensors"
     refused = run_installed(site, tmp_path, training, prefix)

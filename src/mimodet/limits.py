@@ -1,6 +1,6 @@
 """Sizes past which input is refused, before anything is allocated for it."""
 
-import psutil
+from mimodet import machine
 
 MAX_RX = 16384
 MAX_TX = 2048
@@ -14,12 +14,12 @@ def check_antennas(rx: int, tx: int) -> None:
 
 
 def check_memory(what: str, size: int) -> None:
-    """Refuse `size` bytes if they are over half of the machine's memory."""
+    """Refuse `size` bytes if they are over half of the memory that this process may use."""
     if size < 1 << 26:
         return
-    allowed = psutil.virtual_memory().total // 2
+    allowed = machine.memory() // 2
     if size > allowed:
         raise ValueError(
-            f"{what} needs {size / 1e9:,.1f} GB; the limit is half of this machine's memory, "
+            f"{what} needs {size / 1e9:,.1f} GB; the limit is half of the memory at hand, "
             f"{allowed / 1e9:,.1f} GB"
         )

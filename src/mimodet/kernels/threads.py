@@ -13,6 +13,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field
 from threadpoolctl import ThreadpoolController
 
+from mimodet import machine
 from mimodet.options import convert
 
 Result = TypeVar("Result")
@@ -28,9 +29,7 @@ def thread_count() -> int:
         return chosen
     if os.environ.get("MIMODET_THREADS"):
         return convert("MIMODET_THREADS", os.environ["MIMODET_THREADS"], ThreadCount)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return machine.cores()
 
 
 @contextmanager

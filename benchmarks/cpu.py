@@ -10,13 +10,14 @@ import mimodet
 from benchmarks import peers
 from benchmarks.core import SIZES, ours
 from benchmarks.harness import best_batch, header, inputs, race, ratio, row
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.simd import REGISTER_BYTES
-from mimodet.kernels.threads import serial_blas, thread_count
+from mimodet.kernels.threads import thread_count
 
 
 def _on_one_thread(call, count):
     def serial():
-        with mimodet.threads(1), serial_blas:
+        with mimodet.threads(1), serial_blas():
             call()
 
     return serial, count

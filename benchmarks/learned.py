@@ -9,7 +9,7 @@ from benchmarks.harness import best_batch, header, inputs, race, ratio, row
 from mimodet.adaptive.gradients import compress, gradient
 from mimodet.adaptive.online import descend
 from mimodet.detectors.learned.system import System
-from mimodet.kernels.threads import serial_blas
+from mimodet.kernels.blas_threads import serial_blas
 
 
 def _statistics(data):
@@ -89,7 +89,7 @@ def adaptation():
 
     before = torch.get_num_threads()
     torch.set_num_threads(1)
-    with serial_blas:
+    with serial_blas():
         mine, theirs = race((we, steps), (they, steps), rounds=3)
         row(mine, theirs, ratio(theirs, mine), f"{abs(we() - they()).max():.0e}")
     torch.set_num_threads(before)

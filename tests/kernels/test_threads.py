@@ -1,10 +1,9 @@
 import threading
 
 import pytest
-import threadpoolctl
 
 import mimodet
-from mimodet.kernels.threads import run_all, serial_blas, thread_count
+from mimodet.kernels.threads import run_all, thread_count
 
 
 def test_tasks_run_at_the_same_time():
@@ -30,19 +29,3 @@ def test_the_environment_sets_the_count(monkeypatch):
     monkeypatch.setenv("MIMODET_THREADS", "0")
     with pytest.raises(ValueError, match="MIMODET_THREADS"):
         thread_count()
-
-
-def test_blas_gets_its_threads_back():
-    def counts():
-        return {
-            lib["num_threads"]
-            for lib in threadpoolctl.threadpool_info()
-            if lib["user_api"] == "blas"
-        }
-
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        with serial_blas:
-            with serial_blas:
-                pass
-            assert counts() == {1}
-        assert counts() == {2}

@@ -20,7 +20,7 @@ from mimodet.detectors.detection import Detection
 from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
 from mimodet.detectors.request import Numbers
-from mimodet.kernels.threads import serial_blas
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.options import Count, Positive
 
 
@@ -142,7 +142,7 @@ class Online:
         self.theta = descend(start, lambda theta: gradient(theta, block), *settings)
 
     def learn(self, lesson: Lesson | None) -> None:
-        with serial_blas:
+        with serial_blas():
             wanted = lesson is not None and (self.method.data or lesson.H is not None)
             self._learn(self._block(lesson) if lesson is not None and wanted else None)
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mimodet.channels.base import Draws, Matrices
-from mimodet.kernels.threads import run_all, serial_blas
+from mimodet.kernels.blas_threads import serial_blas
+from mimodet.kernels.threads import run_all
 
 
 def in_groups(
@@ -28,6 +29,6 @@ def in_groups(
         low, high = max(start, draws.start), min(start + size, stop)
         H[low - draws.start : high - draws.start] = group[low - start : high - start]
 
-    with serial_blas:
+    with serial_blas():
         run_all(fill, len(starts))
     return H

@@ -16,8 +16,9 @@ from mimodet.detectors.problem import Estimate, Problem, make_problem
 from mimodet.detectors.request import Request, as_numbers
 from mimodet.kernels.arrays import full_width
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
-from mimodet.kernels.threads import run_all, serial_blas
+from mimodet.kernels.threads import run_all
 from mimodet.revisions import Algorithm
 
 
@@ -92,7 +93,7 @@ class Detector(Algorithm):
             write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
             return working_time() - start
 
-        with serial_blas if plan.width == 1 else nullcontext():
+        with serial_blas() if plan.width == 1 else nullcontext():
             return found, sum(run_all(detect, len(plan)))
 
     def _arrays(self, request: Request) -> frozenset[str]:

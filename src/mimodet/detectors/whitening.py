@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from mimodet.constellation import QAM
 from mimodet.detectors.request import Numbers, Request, Rows, as_numbers, check_finite
-from mimodet.kernels.threads import run_all, serial_blas
+from mimodet.kernels.blas_threads import serial_blas
+from mimodet.kernels.threads import run_all
 from mimodet.limits import check_memory
 
 _NUMBERS_PER_CHUNK = 1 << 16
@@ -66,6 +67,6 @@ def _inverse_factors(S: Numbers, dtype: np.dtype) -> Numbers:
         except np.linalg.LinAlgError:
             raise ValueError("covariance is not positive definite; add thermal noise") from None
 
-    with serial_blas:
+    with serial_blas():
         run_all(invert, -(-len(out) // step))
     return out.reshape(S.shape)

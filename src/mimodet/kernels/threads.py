@@ -11,7 +11,6 @@ from functools import cache
 from typing import Annotated, Any, TypeVar
 
 from pydantic import Field
-from threadpoolctl import ThreadpoolController
 
 from mimodet import machine
 from mimodet.options import convert
@@ -91,27 +90,3 @@ def run_all(task: Callable[[int], Result], count: int) -> list[Result]:
         if not helper.cancel():
             helper.result()
     return [results[number] for number in range(count)]
-
-
-class _SerialBlas:
-    """Keeps BLAS to one thread for as long as any of our threads is inside a `with` block."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._controller: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._controller = self._controller or ThreadpoolController()
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
-
-
-serial_blas = _SerialBlas()

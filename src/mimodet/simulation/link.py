@@ -10,8 +10,8 @@ from mimodet.constellation import QAM
 from mimodet.detectors.base import Detector
 from mimodet.detectors.detection import Detection
 from mimodet.detectors.request import Numbers, Request
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
-from mimodet.kernels.threads import serial_blas
 from mimodet.simulation.counts import Sums, Tally
 
 
@@ -122,7 +122,7 @@ class Link:
 
     def run(self, point: float, start: int, stop: int, detectors: list[Any]) -> list[Tally]:
         """What draws `start` to `stop` add to each detector's tally."""
-        with serial_blas:
+        with serial_blas():
             return self._run(point, self._draws(point, start, stop), detectors)
 
     def _draws(self, point: float, start: int, stop: int) -> Draws:

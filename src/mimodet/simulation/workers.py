@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mimodet.kernels import threads
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.simulation.counts import Tally
 from mimodet.simulation.schedule import Task
 
@@ -34,5 +35,5 @@ class Workers:
 
 @contextmanager
 def local_workers(count: int | None) -> Iterator[Workers]:
-    with threads.threads(count), threads.abandon_on_exit(), threads.serial_blas:
+    with threads.threads(count), threads.abandon_on_exit(), serial_blas():
         yield Workers()

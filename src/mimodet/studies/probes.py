@@ -14,8 +14,9 @@ from mimodet.detectors import registry
 from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import System
 from mimodet.detectors.request import Numbers
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
-from mimodet.kernels.threads import serial_blas, threads
+from mimodet.kernels.threads import threads
 from mimodet.options import Count, Decibels, Options
 from mimodet.simulation.counts import Sums
 from mimodet.simulation.results import Row
@@ -119,7 +120,7 @@ class Times(Probe):
     def run(self) -> Data:
         rows = []
         for spec in self.detectors:
-            with threads(1), serial_blas:
+            with threads(1), serial_blas():
                 # The first pass loads what the others use.
                 training, testing = np.transpose(
                     [self._time(spec, i) for i in range(1 + self.draws)][1:]

@@ -14,6 +14,7 @@ from mimodet.detectors.base import Detector
 from mimodet.detectors.learned.base import Learned
 from mimodet.extras import require
 from mimodet.kernels import threads
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.options import option_names, unknown
 from mimodet.progress import console, progress_bars
 from mimodet.training.recipes import RECIPES
@@ -66,12 +67,12 @@ def _torch_settings(count: int | None) -> Iterator[None]:
     torch = require("torch", "train")
     # Freeing one large block makes glibc keep a step's memory for the next, not fault it in anew.
     np.empty(31 << 20, np.uint8)
-    before = torch.get_num_threads()
-    with threads.threads(count), threads.serial_blas, torch.enable_grad():
+    before, was_flushing = torch.get_num_threads(), float(torch.tensor(1e-30) * 1e-10) == 0
+    with threads.threads(count), serial_blas(), torch.enable_grad():
         torch.set_num_threads(threads.thread_count())
         torch.set_flush_denormal(True)  # Saturated layers are full of them, and they are slow.
         try:
             yield
         finally:
-            torch.set_flush_denormal(False)
+            torch.set_flush_denormal(was_flushing)
             torch.set_num_threads(before)

@@ -1,6 +1,7 @@
 """Problems and small tools that many tests share."""
 
 import csv
+import signal
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -95,3 +96,8 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < end, "it did not happen"
         time.sleep(0.02)
+
+
+def heed():
+    """A shell's background jobs ignore Ctrl-C, and their children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

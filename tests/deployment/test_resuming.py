@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import counts, normal, read_csv, simulate, wait_for
+from support import counts, heed, normal, read_csv, simulate, wait_for
 
 import mimodet
 from mimodet.simulation.link import Link
@@ -48,11 +48,6 @@ def computed(monkeypatch):
 
     monkeypatch.setattr(Link, "run", run)
     return work
-
-
-def heed():
-    """A shell's background jobs ignore Ctrl-C, and their children inherit that."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def test_interrupted_runs_end_with_the_same_counts(command):

@@ -24,6 +24,7 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import spread
 from mimodet.kernels.simd import where
+from mimodet.kernels.stopping import is_set
 
 Effort = Annotated[float, Field(ge=0, le=64)]
 
@@ -129,6 +130,8 @@ def _widen(batch: Plain, rx: int, widest: int, with_prior: bool) -> None:
     growth, shares, numbers = np.zeros(n), np.zeros((n, len(levels))), np.arange(n)
     no_prior, sliced = np.empty((n, 0), batch.mean.dtype), np.empty(n, batch.mean.dtype)
     for group in range(groups):
+        if is_set(batch.stop):
+            return
         constant = plant(tree, batch, group, 0, 1.0)
         alpha, prior = tree.alpha[0], batch.logits[group, 0] if with_prior else no_prior
         for depth in range(1, n):

@@ -18,6 +18,7 @@ from mimodet.kernels.arrays import full_width
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
+from mimodet.kernels.stopping import check_wanted
 from mimodet.kernels.threads import run_all
 from mimodet.revisions import Algorithm
 
@@ -89,12 +90,17 @@ class Detector(Algorithm):
             start, chunk = working_time(), plan[number]
             batch = new_batch(request, chunk, wanted)
             self._fill(batch, request, chunk)
+            check_wanted()
             extrinsic = isinstance(self, Extrinsic) and self.extrinsic
             write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
             return working_time() - start
 
         with serial_blas() if plan.width == 1 else nullcontext():
-            return found, sum(run_all(detect, len(plan)))
+            return found, sum(run_all(detect, len(plan), self._may_block(request)))
+
+    def _may_block(self, request: Request) -> bool:
+        """Whether a chunk can stay in a kernel for long enough to delay Ctrl-C."""
+        return False
 
     def _arrays(self, request: Request) -> frozenset[str]:
         return self._wanted
@@ -156,6 +162,10 @@ class LaneDetector(Detector):
 
     def _detect(self, batch: Batch) -> None:
         raise NotImplementedError
+
+    def _may_block(self, request: Request) -> bool:
+        operations = request.count * request.tx**2 * (request.rx + request.tx)
+        return "candidates" in self._wanted or operations > 1e7
 
     def _width(self, request: Request) -> int:
         """Full lanes, unless matrices are too large for the cache or too few to fill them."""

@@ -12,6 +12,7 @@ from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import epsilon, maximum, minimum, spread
 from mimodet.kernels.simd import Lanes, where
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Damping
 
 
@@ -73,6 +74,8 @@ def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -
             fill(loading, 1.0)
             fill(x, 0.0)
             for _ in range(iterations):
+                if is_set(batch.stop):
+                    return
                 for i in range(n):
                     loading[i] = minimum(noise[i] * lam[i], ceiling[i])
                     shift[i] = loading[i] * gamma[i] / lam[i]

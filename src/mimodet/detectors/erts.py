@@ -17,6 +17,7 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import first_lane, min_lanes, spread
 from mimodet.kernels.simd import where
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, NonNegative
 
 # Rows of the state, each with an entry per coordinate. Moving a coordinate down or up a level
@@ -89,6 +90,8 @@ def _restart(
                 chosen[i] = first_lane(level_number(batch.mean[group, vector, i], batch.levels))
             noise = resolved_noise(batch, group, vector)
             for attempt in range(1 + rules.restarts):
+                if is_set(batch.stop):
+                    return
                 if attempt:
                     sampling.draw_uniforms(uniforms, batch, group, vector, attempt, 0)
                     for i in range(n):

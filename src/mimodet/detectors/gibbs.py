@@ -9,6 +9,7 @@ from mimodet.detectors.lmmse import equalise
 from mimodet.kernels.arrays import copy, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Positive
 
 
@@ -56,6 +57,8 @@ def _sample(batch: Batch, sweeps: int, temperature: float, at_random: bool, last
                 candidates.start_at_mean(chain, batch, group, vector)
             record(chain, batch, group, vector, everywhere)
             for sweep in range(1, sweeps + 1):
+                if is_set(batch.stop):
+                    return
                 sampling.draw_uniforms(uniforms, batch, group, vector, 0, sweep)
                 for i in range(n):
                     mean = sampling.best_value(chain, gram, i)

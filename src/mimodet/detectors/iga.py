@@ -15,6 +15,7 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, epsilon, fma, maximum, spread, sum_lanes
 from mimodet.kernels.simd import Lanes
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Damping, NonNegative
 
 
@@ -38,6 +39,9 @@ class IGA(Extrinsic):
     damping: Damping = 0.4
     tolerance: NonNegative = 1e-3
 
+    def _may_block(self, request: Request) -> bool:
+        return True
+
     def _plan(self, request: Request) -> Plan:
         # A vector takes no such memory, but it is as much work as a channel.
         size = request.tx * max(request.rx, len(request.qam.levels)) * request.dtype.itemsize
@@ -54,7 +58,8 @@ class IGA(Extrinsic):
         out = LaneArray((3, *problem.noise_var.shape, G.shape[2]), real, width)
         options = self.iterations, 1 - self.damping, self.tolerance
         levels, y = lane_levels(request.qam, real, width), problem.y.view(real)
-        _project(G, y, problem.noise_var, levels, prior, *options, out, batch.work.values[..., 0])
+        work = batch.work.values[..., 0]
+        _project(G, y, problem.noise_var, levels, prior, *options, out, work, batch.stop)
         for array, values in zip(
             (batch.mean, batch.precision, batch.estimate), out.values, strict=True
         ):
@@ -83,6 +88,7 @@ def _project(
     tolerance: float,
     out: Array,
     work: Numbers,
+    stop: int,
 ) -> None:
     """Eq. 72 is linear, so θₙ is θ₀ less antenna n's own message, if that is kept damped."""
     channels, rows, blocks = G.shape
@@ -126,5 +132,5 @@ def _project(
                     out[0, channel, vector, k] = linear / precision
                     out[1, channel, vector, k], estimate[k] = precision, mean
                 work[channel, vector] = iteration + 1
-                if not moving:
+                if not moving or is_set(stop):
                     break

@@ -13,6 +13,7 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import clip, log, minimum, spread
 from mimodet.kernels.simd import Lanes
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Positive, Whole
 
 
@@ -147,6 +148,8 @@ def _sample(batch: Batch, rules: _Rules) -> None:
             candidates.start_at_mean(state, batch, group, vector)
             record(state, batch, group, vector, everywhere)
             for number in range(rules.moves):
+                if is_set(batch.stop):
+                    return
                 sampling.draw_uniforms(uniforms, batch, group, vector, 0, number)
                 assign(proposal, state, everywhere)
                 forward = _propose(proposal, gram, weight, levels, uniforms, True, rules)[0]

@@ -12,6 +12,7 @@ from mimodet.detectors.scalar import Plain, ScalarDetector, note, plain
 from mimodet.detectors.tree import Tree, branch_cost, new_tree, plant
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.stopping import is_set
 from mimodet.limits import check_memory
 
 
@@ -134,6 +135,8 @@ def _search(batch: Plain, k: int) -> None:
     no_prior = np.empty((n, 0), batch.mean.dtype)
     for group in range(groups):
         for vector in range(run):
+            if is_set(batch.stop):
+                return
             constant = plant(tree, batch, group, vector, 1.0)
             leaves = grow(paths, tree, batch.levels, no_prior, k)
             best = np.argmin(paths.cost[:leaves])

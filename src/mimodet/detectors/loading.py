@@ -13,6 +13,7 @@ from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.gram import LOUD, correlate_blas, correlate_lanes
 from mimodet.kernels.random import make_key
+from mimodet.kernels.stopping import stop_flag
 
 
 @cache
@@ -48,6 +49,7 @@ def new_batch(request: Request, chunk: Chunk, wanted: frozenset[str]) -> Batch:
         noise=optional("statistics", real, run),
         levels=levels,
         rx=request.rx,
+        stop=stop_flag(),
         key=make_key(request.seed, "detector") if "position" in wanted else (0, 0, 0),
         position=optional("position", words, run, 2),
         mean=mean,

@@ -21,6 +21,7 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, exp, maximum, minimum, spread
 from mimodet.kernels.simd import Lanes, where
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Fraction, NonNegative
 
 Restarts = Annotated[int, Field(ge=0, le=100_000)]
@@ -181,7 +182,7 @@ def _run(batch: Batch, attempt: int, rules: _Rules) -> None:
             record(chain, batch, group, vector, active)
             least, stalled = chain.cost[0], spread(0.0, noise)
             for sweep in range(1, rules.sweeps + 1):
-                if not any_lane(active):
+                if not any_lane(active) or is_set(batch.stop):
                     break
                 sampling.draw_uniforms(uniforms, batch, group, vector, attempt, sweep)
                 _sweep(chain, gram, noise, levels, uniforms, sums, rules)

@@ -10,6 +10,7 @@ from mimodet.kernels.batch import Batch, set_stream
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import maximum, minimum, spread
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Damping
 
 
@@ -65,6 +66,8 @@ def _cancel(batch: Batch, iterations: int, damping: float) -> None:
             fill(loading, 1.0)
             fill(x, 0.0)
             for iteration in range(iterations + 1):
+                if is_set(batch.stop):
+                    return
                 damped = 1 < iteration < iterations
                 _soften(batch, group, vector, variance, 1.0 - damping if damped else 1.0)
                 if iteration == iterations:

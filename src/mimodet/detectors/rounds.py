@@ -10,6 +10,7 @@ from mimodet.detectors.request import Numbers
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
+from mimodet.kernels.stopping import check_wanted
 
 _ANSWERS = ("mean", "precision", "logits", "estimate", "work", "cut_short", "cost", "pending")
 _QUESTIONS = ("matched", "energy", "noise", "position")
@@ -18,6 +19,7 @@ _QUESTIONS = ("matched", "energy", "noise", "position")
 def in_rounds(batch: Batch, attempt: Callable[[Batch, int], None], first: int, end: int) -> None:
     """Call attempt(batch, round) until no problem is pending. It must leave the others alone."""
     for number in range(first, end):
+        check_wanted()
         pending, (groups, run, width) = batch.pending.values, batch.pending.values.shape
         count = int(np.count_nonzero(pending))
         if count == 0:

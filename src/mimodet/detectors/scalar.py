@@ -32,11 +32,13 @@ class Plain(NamedTuple):
     cost: Numbers
     work: Numbers
     cut_short: Numbers
+    stop: int
 
 
 def plain(batch: Batch) -> Plain:
-    arrays = {name: getattr(batch, name).values[..., 0] for name in Plain._fields}
-    return Plain(**arrays | {"matched": arrays["matched"].reshape(batch.mean.shape)})
+    arrays = {name: getattr(batch, name).values[..., 0] for name in Plain._fields[:-1]}
+    arrays["matched"] = arrays["matched"].reshape(batch.mean.shape)
+    return Plain(**arrays, stop=batch.stop)
 
 
 @kernel

@@ -9,6 +9,7 @@ from mimodet.detectors.scalar import Plain, ScalarDetector, note, plain
 from mimodet.detectors.tree import Tree, branch_cost, new_tree, plant
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.stopping import is_set
 from mimodet.options import Count
 
 
@@ -44,6 +45,8 @@ def _decode(batch: Plain, budget: int, regularisation: float) -> None:
     numbers, steps = np.zeros((3, n), np.int64), np.zeros((4, n + 1), batch.mean.dtype)
     for group in range(groups):
         for vector in range(run):
+            if is_set(batch.stop):
+                return
             constant = plant(tree, batch, group, vector, regularisation)
             nodes = _descend(tree, batch, group, vector, constant, budget, numbers, steps)
             batch.work[group, vector], batch.cut_short[group, vector] = abs(nodes), nodes < 0
@@ -84,7 +87,7 @@ def _descend(
         if chosen[i] < 0:
             depth, entering = depth + 1, False
             continue
-        if nodes >= budget and radius < np.inf:
+        if (nodes >= budget or is_set(batch.stop)) and radius < np.inf:
             return -nodes
         nodes += 1
         x[i] = levels[np.uint64(chosen[i])]

@@ -23,6 +23,7 @@ class Batch(NamedTuple):
     noise: Array  # [groups, run] the complex noise variance, above zero
     levels: Array  # [levels] the alphabet of a coordinate, rising
     rx: int
+    stop: int  # `is_set` once the answers are not wanted any more
     key: Key  # for random numbers
     position: Array  # [groups, run, 2] low and high word of each vector's number
 

@@ -30,8 +30,8 @@ def _libraries(per_thread: bool) -> list[Any]:
 
 
 def _set(library: Any, count: int) -> None:
-    # From version 3.8, threadpoolctl's public call makes its first caller the owner of OpenBLAS, and
-    # ignores all other threads. We could not restore the count, and the user could not set it.
+    # From version 3.8, threadpoolctl's public call makes its first caller the owner of OpenBLAS,
+    # and ignores all others. We could not restore the count, and the user could not set it.
     getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 

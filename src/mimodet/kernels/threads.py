@@ -1,25 +1,26 @@
-"""The thread pool under every detector and simulation."""
+"""How many threads to use, and sharing work among them."""
 
 import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
-from typing import Annotated, Any, TypeVar
+from functools import partial
+from typing import Annotated, TypeVar
 
 from pydantic import Field
 
 from mimodet import machine
+from mimodet.kernels.pool import pool
+from mimodet.kernels.stopping import abandon_on_exit, check_wanted
 from mimodet.options import convert
 
 Result = TypeVar("Result")
 ThreadCount = Annotated[int, Field(ge=1, le=1024)]
 
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
-_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 def thread_count() -> int:
@@ -41,52 +42,47 @@ def threads(count: int | None) -> Iterator[None]:
         _chosen.reset(token)
 
 
-@cache
-def _pool(size: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(size, thread_name_prefix="mimodet")
+def submit(task: Callable[[], Result]) -> Future[Result]:
+    return pool(thread_count()).submit(partial(copy_context().run, task))
 
 
-if hasattr(os, "register_at_fork"):  # A forked child inherits the pool but not its threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def submit(task: Callable[..., Result], *args: Any) -> Future[Result]:
-    return _pool(thread_count()).submit(copy_context().run, task, *args)
-
-
-@contextmanager
-def abandon_on_exit() -> Iterator[None]:
-    """Tasks submitted inside the block give up at their next chunk once it has ended."""
-    ended = threading.Event()
-    token = _abandoned.set(ended)
-    try:
-        yield
-    finally:
-        ended.set()
-        _abandoned.reset(token)
-
-
-def run_all(task: Callable[[int], Result], count: int) -> list[Result]:
+def run_all(task: Callable[[int], Result], count: int, may_block: bool = False) -> list[Result]:
     """task(0) to task(count − 1), by this thread and whichever of the pool's are idle.
 
-    The caller never waits for a helper that has not begun, so pool threads may call this too.
+    A pool thread never waits for a helper that has not begun, so it may call this too. `may_block`
+    says that a task can stay long in a kernel. Then the main thread only waits, and hears Ctrl-C.
     """
     results: dict[int, Result] = {}
-    numbers, failed, abandoned = itertools.count(), threading.Event(), _abandoned.get()
+    failures: list[BaseException] = []
+    numbers = itertools.count()
 
     def work() -> None:
         try:
-            while (number := next(numbers)) < count and not failed.is_set():
-                if abandoned is not None and abandoned.is_set():
-                    raise InterruptedError("the run that asked for this work has ended")
+            while (number := next(numbers)) < count and not failures:
+                check_wanted()
                 results[number] = task(number)
-        except BaseException:
-            failed.set()
-            raise
+        except BaseException as error:
+            failures.append(error)
 
-    helpers = [submit(work) for _ in range(min(thread_count(), count) - 1)] if count > 1 else []
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    waits = may_block and threading.current_thread() is threading.main_thread()
+    if count == 1 and not waits:
+        check_wanted()
+        return [task(0)]
+    with abandon_on_exit():
+        helpers = [submit(work) for _ in range(min(thread_count(), count) - (not waits))]
+        if waits:
+            _wait(helpers, FIRST_COMPLETED)
+        else:
+            work()
+        if not failures:
+            _wait([helper for helper in helpers if not helper.cancel()], ALL_COMPLETED)
+        if failures:
+            raise failures[0]
     return [results[number] for number in range(count)]
+
+
+def _wait(futures: list[Future[None]], until: str) -> None:
+    """In short spells, because Windows delivers no Ctrl-C to a waiting thread."""
+    needed = len(futures) if until == ALL_COMPLETED else min(len(futures), 1)
+    while len(wait(futures, 0.1, until).done) < needed:
+        pass

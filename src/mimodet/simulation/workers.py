@@ -7,6 +7,7 @@ from typing import Any
 
 from mimodet.kernels import threads
 from mimodet.kernels.blas_threads import serial_blas
+from mimodet.kernels.stopping import abandon_on_exit
 from mimodet.simulation.counts import Tally
 from mimodet.simulation.schedule import Task
 
@@ -35,5 +36,5 @@ class Workers:
 
 @contextmanager
 def local_workers(count: int | None) -> Iterator[Workers]:
-    with threads.threads(count), threads.abandon_on_exit(), serial_blas():
+    with threads.threads(count), abandon_on_exit(), serial_blas():
         yield Workers()

@@ -12,6 +12,7 @@ from mimodet.constellation import QAM
 from mimodet.detectors.chunks import Chunk, Plan
 from mimodet.detectors.detection import Detection, new_detection, write_answers
 from mimodet.detectors.loading import load_statistics, new_batch
+from mimodet.detectors.precision import beyond_single
 from mimodet.detectors.problem import Estimate, Problem, make_problem
 from mimodet.detectors.request import Request, as_numbers
 from mimodet.kernels.arrays import full_width
@@ -86,13 +87,21 @@ class Detector(Algorithm):
             return found, 0.0
         plan, wanted = self._plan(request), self._arrays(request)
 
-        def detect(number: int) -> float:
-            start, chunk = working_time(), plan[number]
+        def answer(request: Request, chunk: Chunk) -> Batch:
             batch = new_batch(request, chunk, wanted)
             self._fill(batch, request, chunk)
             check_wanted()
             extrinsic = isinstance(self, Extrinsic) and self.extrinsic
             write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
+            return batch
+
+        def detect(number: int) -> float:
+            start, chunk = working_time(), plan[number]
+            batch = answer(request, chunk)
+            if request.dtype == np.complex64 and "statistics" in wanted:
+                width = min(plan.width, full_width(np.complex128))
+                if (again := beyond_single(batch, chunk, width)) is not None:
+                    answer(request.in_double(), again)
             return working_time() - start
 
         with serial_blas() if plan.width == 1 else nullcontext():

@@ -72,7 +72,8 @@ def write_answers(
     numbers = LaneArray(batch.mean.shape, request.real_dtype, width)
     _decide(batch, request.prior is not None, numbers)
     _write_indices(by_vector(numbers), rows, labels, table(found.indices))
-    scatter_rows(by_vector(batch.estimate), rows, table(found.estimate).view(request.real_dtype))
+    estimate = table(found.estimate)
+    scatter_rows(by_vector(batch.estimate), rows, estimate.view(estimate.real.dtype))
     if found.llr is not None:
         llr = LaneArray((groups, run, *found.llr.shape[-2:]), request.real_dtype, width)
         _demap(batch, labels, exact, llr)

@@ -44,8 +44,9 @@ class EP(LaneDetector, Extrinsic):
 
 
 @inline
-def _least_variance(like: Lanes) -> float:
-    return 1e-6 if epsilon(like) > 1e-10 else 1e-12
+def _least_variance(gain: Lanes, noise: Lanes) -> Lanes:
+    """Less for a stream so strong that this much doubt about it would rival the noise."""
+    return minimum(0.02 * noise / gain, 1e-6 if epsilon(noise) > 1e-10 else 1e-12)
 
 
 @kernel
@@ -55,9 +56,9 @@ def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
     # Site i is exp(γx − λx²/2).
     lam, gamma, noise = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
-    shift, ceiling = real_zeros(n, x), real_zeros(n, x)
+    shift, ceiling, floor = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
     factor, levels = new_factor(x), batch.levels
-    zero, floor = spread(0.0, levels[0]), _least_variance(levels[0])
+    zero = spread(0.0, levels[0])
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
@@ -66,10 +67,11 @@ def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -
                 least = rounding_floor(gram[i // 2, i // 2])
                 noise[i] = 0.5 * maximum(batch.noise[group, vector], least)
                 ceiling[i] = rounding_ceiling(gram[i // 2, i // 2].real + noise[i])
+                floor[i] = _least_variance(gram[i // 2, i // 2].real, noise[i])
                 mean, variance = zero, zero + 0.5
                 if prior.shape[1]:
                     mean, variance = moments(zero, zero, levels, prior[i])
-                lam[i] = 1.0 / maximum(variance * widening, floor)
+                lam[i] = 1.0 / maximum(variance * widening, floor[i])
                 gamma[i] = mean * lam[i]
             fill(loading, 1.0)
             fill(x, 0.0)
@@ -84,9 +86,10 @@ def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -
                 solve(factor, x)
                 for i in range(n):
                     seen, gain = cavity(x[i], inverse[i], loading[i], shift[i])
-                    precision = minimum(gain / noise[i], 1 / floor)
+                    precision = minimum(gain / noise[i], 1.0 / floor[i])
                     mean, variance = moments(seen, precision, levels, prior[i])
-                    _refit(lam, gamma, i, seen, precision, mean, maximum(variance, floor), damping)
+                    variance = maximum(variance, floor[i])
+                    _refit(lam, gamma, i, seen, precision, mean, variance, damping)
                     at = group, vector, i
                     batch.mean[at], batch.precision[at], batch.estimate[at] = seen, precision, mean
 

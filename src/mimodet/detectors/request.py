@@ -1,5 +1,6 @@
 """The arguments of one call to a detector, checked and broadcast without being copied."""
 
+import copy
 import math
 import reprlib
 import secrets
@@ -133,6 +134,11 @@ class Request:
                 f"prior has shape {llr.shape}; expected LLRs [..., {row[0]}, {row[1]}]"
             )
         return Rows(_broadcast("prior", llr, (*self.shape, *row), "as the LLRs have"), 2)
+
+    def in_double(self) -> "Request":
+        twin = copy.copy(self)
+        twin.dtype, twin.real_dtype = np.dtype(np.complex128), np.dtype(np.float64)
+        return twin
 
     def noise(self, positions: Numbers) -> Numbers:
         values = self._noise.take(positions) if isinstance(self._noise, Rows) else self._noise

@@ -24,7 +24,9 @@ class Link:
         self.channel = channel.OFDMChannel(fading, self.grid, return_channel=True)
 
     def detectors(self):
-        ours = mimodet.for_sionna("ep", mimodet.QAM(2**BITS))
+        # With priors, our LLRs include them unless extrinsic=true. Sionna's MMSEPICDetector returns
+        # extrinsic ones, so a turbo loop needs that option, or it counts each prior twice.
+        ours = mimodet.for_sionna("ep:extrinsic=true", mimodet.QAM(2**BITS))
         return {
             "Sionna": ofdm.EPDetector("bit", self.grid, self.streams, BITS),
             "mimodet": ofdm.OFDMDetector(ours, "bit", self.grid, self.streams),

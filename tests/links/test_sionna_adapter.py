@@ -65,6 +65,9 @@ def test_priors_work_as_in_sionna_s_mmse_pic():
     ours = mimodet.for_sionna("mmse-pic:iterations=1,extrinsic=true", problem.qam)
     theirs = mimo.MMSEPICDetector("bit", "maxlog", 1, "qam", 4)
     np.testing.assert_allclose(ours(*given), theirs(*given), rtol=0.01, atol=0.01)
+    with pytest.warns(UserWarning, match="includes the prior"):
+        posterior = mimodet.for_sionna("mmse-pic:iterations=1", problem.qam)(*given)
+    np.testing.assert_allclose(posterior, ours(*given) + given[3], atol=1e-3)
 
 
 def test_the_ofdm_example_keeps_the_error_rate():
@@ -82,7 +85,7 @@ def test_ofdm_detector_with_prior():
 
     link = runpy.run_path(ROOT / "examples/sionna_ofdm.py")["Link"]()
     bits, *seen = link.transmit(1, 0.0)
-    ours = mimodet.for_sionna("ep", mimodet.QAM(16))
+    ours = mimodet.for_sionna("ep:extrinsic=false", mimodet.QAM(16))
     detector = OFDMDetectorWithPrior(
         ours, "bit", link.grid, link.streams, constellation=Constellation("qam", 4)
     )

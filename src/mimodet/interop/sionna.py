@@ -1,6 +1,7 @@
 """Our detectors inside Sionna's OFDM receivers."""
 
 import reprlib
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from mimodet.detectors.base import Detector
 from mimodet.detectors.request import Numbers
 from mimodet.detectors.whitening import whiten
 from mimodet.extras import require
-from mimodet.options import convert
+from mimodet.options import convert, parse
 
 Output = Literal["bit", "symbol"]
 
@@ -31,6 +32,9 @@ def for_sionna(
     It maps tensors `(y, h, s)` or `(y, h, s, prior)`, where `s` is the noise covariance, to LLRs
     or bits `[..., tx, bits]`, or for `output="symbol"` to logits `[..., tx, points]` or indices.
     Symbol logits and priors treat a symbol's bits as independent. No gradient passes through.
+
+    LLRs include the prior. Sionna's `MMSEPICDetector` leaves it out: to stand in for that class,
+    pass "mmse-pic:iterations=1,extrinsic=true", or a turbo loop counts the prior twice.
     """
     torch = require("torch", "sionna")
     method = registry.detector(detector) if isinstance(detector, str) else detector
@@ -38,18 +42,27 @@ def for_sionna(
         came = f"detector is {reprlib.repr(detector)} and qam is {reprlib.repr(qam)}"
         raise ValueError(f"{came}; expected a Detector or its name, and a mimodet.QAM")
     by_symbol = convert("output", output, Output) == "symbol"
+    is_unstated = isinstance(detector, str) and "extrinsic" not in parse(detector)[1]
     labels = qam.to_bits(np.arange(qam.order))
 
     def as_numpy(tensor: Any) -> Numbers:
         return torch.as_tensor(tensor).numpy(force=True)
 
     def detect(y: Any, h: Any, s: Any, prior: Any = None) -> Any:
+        nonlocal is_unstated
         llr = None if prior is None else as_numpy(prior)
         if llr is not None and by_symbol and llr.shape[-1] == qam.order:
             ones, zeros = [[logsumexp(llr[..., bit == v], -1) for bit in labels.T] for v in (1, 0)]
             llr = np.moveaxis(np.subtract(ones, zeros), 0, -1).clip(-1e3, 1e3)
         white = whiten(as_numpy(y), as_numpy(h), as_numpy(s))
         found = method(*white, 1.0, qam, soft=not hard_out, prior=llr, seed=seed)
+        if is_unstated and llr is not None and llr.any() and not hard_out:
+            is_unstated = False
+            warnings.warn(
+                f"the output of {detector} includes the prior, which Sionna's MMSEPICDetector "
+                "leaves out. For a decoder, add extrinsic=true; to keep it, add extrinsic=false",
+                stacklevel=2,
+            )
         if found.llr is None:
             answer = found.indices if by_symbol else found.bits.astype(found.estimate.real.dtype)
         elif by_symbol:

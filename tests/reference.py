@@ -95,6 +95,13 @@ def all_costs(y, H, qam):
     return (abs(y - qam.points[all_vectors(qam, H.shape[1])] @ H.T) ** 2).sum(1)
 
 
+def ml_llrs(y, H, noise_var, qam, exact=False):
+    tx, total = H.shape[1], logsumexp if exact else np.max
+    logits = (-all_costs(y, H, qam) / noise_var).reshape([qam.order] * tx)
+    others = [tuple(axis for axis in range(tx) if axis != i) for i in range(tx)]
+    return llrs(np.array([total(logits, axes) for axes in others]), qam, exact)
+
+
 def split(A, kind, omega=1.0):
     """The matrix M of a splitting or a preconditioner."""
     D, L, U = np.diag(A.diagonal()), np.tril(A, -1), np.triu(A, 1)

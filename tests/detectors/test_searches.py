@@ -19,16 +19,22 @@ def test_exact_searches_equal_brute_force(spec, rx, tx, order, snr):
     assert np.array_equal(problem.run(spec).indices, brute_force(problem))
 
 
-def test_llrs_of_a_full_list_are_max_log():
-    problem = case(3, 2, 10, 8, dtype=complex)
-    found, vectors = (
-        problem.run("kbest:k=256,clip=1e3", soft=True),
-        reference.all_vectors(problem.qam, 2),
-    )
-    for llr, (y, H) in zip(found.llr, problem.each(), strict=True):
-        logits = -reference.all_costs(y, H, problem.qam) / problem.noise_var
-        best = [[logits[column == point].max() for point in range(16)] for column in vectors.T]
-        np.testing.assert_allclose(llr, reference.llrs(np.array(best), problem.qam), atol=2e-3)
+@pytest.mark.parametrize(("rx", "tx", "order"), [(3, 2, 16), (2, 2, 64), (3, 5, 4), (1, 1, 256)])
+@pytest.mark.parametrize("snr", [0, 16])
+@pytest.mark.parametrize(
+    ("spec", "clip"), [("kbest:k=4096,", 1e3), ("sphere:", 1e3), ("sphere:", 6)]
+)
+def test_llrs_of_exact_searches_are_max_log(spec, clip, rx, tx, order, snr):
+    problem = case(rx, tx, 20, snr, order, complex)
+    found = problem.run(f"{spec}clip={clip}", soft=True)
+    expected = [reference.ml_llrs(y, H, problem.noise_var, problem.qam) for y, H in problem.each()]
+    np.testing.assert_allclose(found.llr, np.clip(expected, -clip, clip), atol=2e-3)
+
+
+def test_sphere_decodes_as_kbest_does():
+    link = {"rx": 2, "tx": 2, "qam": 64, "snr": 17, "code": "ldpc:k=300,n=600", "vectors": 5000}
+    linear, sphere, kbest = simulate(**link, detectors=["lmmse", "sphere", "kbest"])
+    assert sphere["block_errors"] <= min(kbest["block_errors"] + 2, linear["block_errors"])
 
 
 @pytest.mark.parametrize(("rx", "tx", "k"), [(6, 6, 1), (6, 6, 3), (4, 6, 8)])

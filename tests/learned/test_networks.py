@@ -40,7 +40,9 @@ def test_kernels_match_the_layers(spec, vectors):
     found = problem.run(network, soft=True)
     np.testing.assert_allclose(found.estimate.view(float), layer.estimate, atol=1e-9)
     llr = -(2**0.5) * layer.mean * layer.precision
-    np.testing.assert_allclose(found.llr.reshape(llr.shape), llr, rtol=1e-7, atol=1e-7)
+    assert np.array_equal(found.llr.reshape(llr.shape) > 0, llr > 0)
+    if not network._saturates:
+        np.testing.assert_allclose(found.llr.reshape(llr.shape), llr, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("spec", ["lcgnet", "prlcgnet", "prlcgnet:preconditioner=ssor"])

@@ -97,7 +97,11 @@ def test_editing_an_own_detector_restarts_it(command, tmp_path):
     assert messages == [False, False, True]
 
 
-RESTARTED = {"coded": [], "blocks": [], "sweep": [("lmmse", 50), ("lmmse", 50)]}
+RESTARTED = {
+    "coded": [("sphere:clip=15", 11)],
+    "blocks": [],
+    "sweep": [("lmmse", 50), ("lmmse", 50)],
+}
 
 
 @pytest.mark.parametrize("name", RESTARTED)

@@ -5,12 +5,13 @@ While a detector runs, `batch.mean` and `batch.cost` hold its best candidate. If
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from mimodet.detectors.base import LaneDetector
 from mimodet.detectors.cavity import rounding_floor
+from mimodet.detectors.unvisited import allow_for_unvisited
 from mimodet.kernels.alphabet import nearest
 from mimodet.kernels.arrays import Array, as_complex, as_real, real_zeros
 from mimodet.kernels.batch import Batch
@@ -21,6 +22,7 @@ from mimodet.kernels.products import inner, multiply
 from mimodet.kernels.simd import Lanes, Mask, where
 from mimodet.options import Positive
 
+CLIP = 20.0
 UNSEEN = 1e30
 REFRESH_SWEEPS = 32  # How often a long chain sheds the rounding errors of its updates.
 
@@ -29,13 +31,17 @@ REFRESH_SWEEPS = 32  # How often a long chain sheds the rounding errors of its u
 class CandidateDetector(LaneDetector):
     """LLRs come from the candidates visited, and from the best one's single-coordinate changes.
 
+    Unless the search is a tree's, they are mixed with LMMSE's for the vectors that it missed.
+
     Options:
         clip: the largest size of an LLR.
     """
 
     _wanted = frozenset({"statistics", "candidates", "position", "work"})
+    _is_systematic: ClassVar[bool] = False  # Whether its candidates are the likeliest vectors.
+    soft_revision = 2
 
-    clip: Positive = field(default=20.0, kw_only=True, repr=False)
+    clip: Positive = field(default=CLIP, kw_only=True, repr=False)
 
     def _search(self, batch: Batch) -> None:
         raise NotImplementedError
@@ -43,15 +49,22 @@ class CandidateDetector(LaneDetector):
     def _detect(self, batch: Batch) -> None:
         begin(batch)
         self._search(batch)
-        batch.precision.values[...] = 0
-        if batch.logits.shape[3]:
-            _costs_to_logits(batch, self.clip)
+        conclude(batch, self.clip, self._is_systematic)
 
 
 def begin(batch: Batch) -> None:
     mirror(batch.gram)
     batch.cost.values[...], batch.pending.values[...] = np.inf, 1
     batch.logits.values[...] = UNSEEN
+
+
+def conclude(batch: Batch, clip: float = CLIP, is_systematic: bool = False) -> None:
+    """Turn the decision in `batch.mean`, and the costs in `batch.logits`, into beliefs."""
+    batch.precision.values[...] = 0
+    if batch.logits.shape[3]:
+        _costs_to_logits(batch, clip)
+        if not is_systematic:
+            allow_for_unvisited(batch, clip)
 
 
 class Chain(NamedTuple):
@@ -154,6 +167,7 @@ def _costs_to_logits(batch: Batch, limit: float) -> None:
     for group in range(groups):
         for vector in range(run):
             start_at_mean(chain, batch, group, vector)
+            batch.cost[group, vector] = chain.cost[0]
             table, scale = batch.logits[group, vector], 1.0 / resolved_noise(batch, group, vector)
             for i in range(n):
                 for k in range(len(levels)):

@@ -28,6 +28,8 @@ class KBest(ScalarDetector):
 
     name = "kbest"
     _wanted = frozenset({"statistics", "candidates"})
+    _is_systematic = True
+    soft_revision = 1
 
     k: Annotated[int, Field(ge=1, le=1 << 20)] = 64
 

@@ -88,6 +88,14 @@ def _spare_panel(n: int, like: Array) -> int:
 
 
 @inline
+def inverse_pivot(factor: Array, n: int, i: int) -> Lanes:
+    """1/Lᵢᵢ, for a system of size n. The product of their squares is 1/det A."""
+    side = tile_side(factor)
+    tiled = _panel(i - i % side, factor) + i * side + i % side
+    return factor[i * n + i if width(factor) == 1 else tiled].real
+
+
+@inline
 def _substitute(factor: Array, tile: Array, at: int, first: int, j: int) -> None:
     """Extend the rows of Z in Z·Lᴴ = B, stored as a panel at `at`, by columns j to j + side.
 

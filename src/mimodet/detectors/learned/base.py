@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from mimodet.constellation import QAM
+from mimodet.detectors import candidates
 from mimodet.detectors.base import Detector, LaneDetector
 from mimodet.detectors.chunks import Chunk, Plan
 from mimodet.detectors.learned.system import Layer, System, Tensor
@@ -48,6 +49,8 @@ class Learned(Detector):
     # The options that shape the network, and the values that they take without weights.
     _shaping: ClassVar[Mapping[str, Any]] = {}
     _shared: ClassVar[tuple[str, ...]] = ()
+    # Training drives some networks to ±1, right or wrong. Their LLRs come from the decision's cost.
+    _saturates: ClassVar[bool] = False
 
     weights: str | None = None
     layers: Count | None = None
@@ -158,7 +161,19 @@ class Learned(Detector):
     def _parameters_for(self, problem: Problem, system: System) -> Parameters:
         return self.parameters(system.rx, system.n // 2, system.qam)
 
+    def _arrays(self, request: Request) -> frozenset[str]:
+        scored = {"statistics", "candidates"} if self._saturates and request.soft else set()
+        return self._wanted | scored
+
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        if "statistics" in self._arrays(request):
+            load_statistics(batch, request, chunk)
+        self._run_layers(batch, request, chunk)
+        if self._saturates and request.soft:
+            batch.logits.values[...] = candidates.UNSEEN
+            candidates.conclude(batch)
+
+    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         problem = make_problem(request, chunk)
         system = System(np, problem.y, problem.H[:, 0], problem.noise_var[..., None], problem.qam)
         parameters = self._parameters_for(problem, system)
@@ -180,13 +195,12 @@ class CompiledNetwork(Learned, LaneDetector):
         return request.sharing < 128
 
     def _arrays(self, request: Request) -> frozenset[str]:
-        return self._wanted | {"statistics"} if self._in_lanes(request) else self._wanted
+        return super()._arrays(request) | ({"statistics"} if self._in_lanes(request) else set())
 
     def _plan(self, request: Request) -> Plan:
         return (LaneDetector if self._in_lanes(request) else Detector)._plan(self, request)
 
-    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         if not self._in_lanes(request):
-            return super()._fill(batch, request, chunk)
-        load_statistics(batch, request, chunk)
+            return super()._run_layers(batch, request, chunk)
         return self._apply(batch, self.parameters(request.rx, request.tx, request.qam))

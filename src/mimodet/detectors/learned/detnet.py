@@ -29,6 +29,8 @@ class DetNet(Learned):
     """
 
     name = "detnet"
+    soft_revision = 2
+    _saturates = True
     _shaping: ClassVar[Mapping[str, Any]] = {"hidden": 8.0, "memory": 2.0}
 
     hidden: Width | None = None

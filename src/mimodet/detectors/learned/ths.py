@@ -21,6 +21,8 @@ class THS(CompiledNetwork):
     """
 
     name = "ths"
+    soft_revision = 2
+    _saturates = True
 
     def check_trainable(self, qam: QAM) -> None:
         check_qpsk(self.name, qam)

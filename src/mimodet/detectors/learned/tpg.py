@@ -20,6 +20,8 @@ class ScalableTPG(Learned):
     """
 
     name = "scalable-tpg"
+    soft_revision = 2
+    _saturates = True
 
     def check_trainable(self, qam: QAM) -> None:
         check_qpsk(self.name, qam)

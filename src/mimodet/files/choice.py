@@ -8,6 +8,7 @@ from mimodet.files.variables import Variable, long_axes
 from mimodet.options import unknown
 
 _LISTED = 20
+_CHANNEL_NAME = re.compile(r"(^|[./_])h(?![a-z]{4})|chan|coef|csi|cfr|cir\b", re.IGNORECASE)
 
 
 def listing(variables: Sequence[Variable]) -> str:
@@ -53,7 +54,17 @@ def choose_channel(variables: Sequence[Variable], name: str | None) -> Variable:
         raise ValueError(f"holds no array of numbers, only {listing(shown)}")
     raise ValueError(
         f"holds {listing(shown)}. Say which is the channel with --variable, "
-        f"as in --variable '{candidates[0].name}'"
+        f"as in --variable '{max(candidates, key=_channel_likeness).name}'"
+    )
+
+
+def _channel_likeness(variable: Variable) -> tuple[bool, ...]:
+    """Ranks the variables for an example in a message. Nothing is read on its strength."""
+    return (
+        variable.read is not None,
+        variable.type.startswith("complex"),
+        len(long_axes(variable.shape)) > 1,
+        bool(_CHANNEL_NAME.search(variable.name)),
     )
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mimodet.files.variables import Variable, long_axes
 from mimodet.options import unknown
@@ -27,20 +28,32 @@ def called(variables: Sequence[Variable], name: str) -> list[Variable]:
     return []
 
 
+def addressed(variables: Sequence[Variable], name: str) -> list[Variable]:
+    """The variable that a user means by `name`, or those inside it. Hidden ones come last."""
+    path = _plain(name)
+    revealed = [replace(variable, hidden=False) for variable in variables]
+    if exact := [variable for variable in revealed if _plain(variable.name) == path]:
+        return [next((variable for variable in exact if variable.name == name), exact[0])]
+    inside = (f"{path}.", f"{path}{{", f"{path}(")
+    for pool in ([variable for variable in variables if not variable.hidden], revealed):
+        if found := [v for v in pool if _plain(v.name).startswith(inside)] or called(pool, name):
+            return found
+    return []
+
+
+def unknown_variable(variables: Sequence[Variable], name: str) -> ValueError:
+    names = [variable.name for variable in variables if not variable.hidden]
+    error = unknown("variable", name, names[:_LISTED])
+    return ValueError(f"{error} The file holds {listing(variables)}")
+
+
 def choose_channel(variables: Sequence[Variable], name: str | None) -> Variable:
-    shown = [variable for variable in variables if not variable.hidden]
-    if name is not None:
-        if not isinstance(name, str):
-            raise ValueError(f"variable is {name!r}; expected a name")
-        path = _plain(name)
-        if exact := [variable for variable in variables if _plain(variable.name) == path]:
-            return next((variable for variable in exact if variable.name == name), exact[0])
-        inside = (f"{path}.", f"{path}{{", f"{path}(")
-        shown = [v for v in shown if _plain(v.name).startswith(inside)] or called(shown, name)
-        if not shown:
-            names = [variable.name for variable in variables if not variable.hidden]
-            error = unknown("variable", name, names[:_LISTED])
-            raise ValueError(f"{error} The file holds {listing(variables)}")
+    if name is None:
+        shown = [variable for variable in variables if not variable.hidden]
+    elif not isinstance(name, str):
+        raise ValueError(f"variable is {name!r}; expected a name")
+    elif not (shown := addressed(variables, name)):
+        raise unknown_variable(variables, name)
     arrays = [variable for variable in shown if variable.read and math.prod(variable.shape) > 1]
     matrices = [variable for variable in arrays if len(long_axes(variable.shape)) > 1]
     # A scalar h is more often a height than a channel.

@@ -32,6 +32,7 @@ class Variable:
     matlab: bool = False  # Column-major, with at least two axes and no further trailing 1s.
     hidden: bool = False  # Part of another variable: neither listed nor chosen unasked.
     doubt: str = ""  # Why the shape may not be what it seems.
+    remedy: str = ""  # What to do about numbers that have no `read`.
 
     def __str__(self) -> str:
         return f"{self.name} ({shape_text(self.shape)} {self.type})"
@@ -39,7 +40,7 @@ class Variable:
     def check(self) -> Callable[[], Array]:
         """Refuse what is not numbers, is empty or is too large. Returns `read`."""
         if self.read is None:
-            raise ValueError(f"{self.name} holds {self.type}; expected numbers")
+            raise ValueError(f"{self.name} holds {self.type}; {self.remedy or 'expected numbers'}")
         if 0 in self.shape:
             raise ValueError(f"{self} is empty")
         # The saved values and their complex copy exist side by side.
@@ -104,7 +105,7 @@ def pair_up(variables: Sequence[Variable]) -> list[Variable]:
     """Adds `H` for real arrays named like `H_r` and `H_i`, and hides the two."""
     halves = {}
     for variable in variables:
-        if variable.read and not variable.type.startswith("complex"):
+        if (variable.read or variable.remedy) and not variable.type.startswith("complex"):
             for affix in _AFFIXES:
                 if match := affix.fullmatch(variable.name):
                     stem = (match.groupdict().get("group") or "") + match["stem"]
@@ -119,6 +120,8 @@ def pair_up(variables: Sequence[Variable]) -> list[Variable]:
 
 
 def _pair(name: str, real: Variable, imag: Variable) -> Variable:
+    if not (real.read and imag.read):
+        return replace(imag if real.read else real, name=name)
     if real.shape != imag.shape:
         return Variable(name, real.shape, f"parts of unequal shape, {real} and {imag}")
     kind = complex_type(real.type, imag.type).name
@@ -147,17 +150,34 @@ def gather(
         for member in element:
             columns.setdefault(member.name, []).append(replace(member, name=prefix + member.name))
     for suffix, members in columns.items():
-        first = members[0]
-        alike = all(m.shape == first.shape and bool(m.read) == bool(first.read) for m in members)
-        if not (counts and alike and len(members) == math.prod(counts)):
+        first, whole = members[0], label(":" * len(counts)) + suffix
+        if not counts:
+            yield first
+            continue
+        if obstacle := _obstacle(members, math.prod(counts)):
+            remedy = f"name one of them, as in '{first.name}'"
+            yield Variable(whole, (), obstacle, hidden=True, remedy=remedy)
             yield from members
             continue
-        stack = replace(first, name=label(":" * len(counts)) + suffix, shape=counts + first.shape)
+        stack = replace(first, name=whole, shape=counts + first.shape)
         if first.read:
             kind = np.result_type(*{member.type for member in members}).name
             stack = replace(stack, type=kind, read=partial(_stack, members))
         yield stack
         yield from (replace(member, hidden=True) for member in members)
+
+
+def _obstacle(members: Sequence[Variable], count: int) -> str:
+    """Why these members of `count` elements do not stack, if they do not."""
+    first = members[0]
+    if len(members) < count:
+        return f"only {len(members):,} of {count:,} elements, as the others are built differently"
+    for other in members:
+        if bool(other.read) != bool(first.read):
+            return f"elements that are not all numbers, such as {first} and {other}"
+        if other.shape != first.shape:
+            return f"elements whose shapes differ, such as {first} and {other}"
+    return ""
 
 
 def _stack(members: Sequence[Variable]) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mimodet.files.datasets import as_stored
 from mimodet.files.errors import parsing
 from mimodet.files.variables import Array, Variable, densify, gather, typed
 
@@ -20,7 +21,7 @@ def hdf5_variables(file: Path, resources: ExitStack) -> list[Variable]:
 
     def visit(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset):
-            found.append(_dataset(name, node))
+            found.append(as_stored(name, node))
 
     with parsing("the HDF5 file"):
         _open(file, resources).visititems(visit)
@@ -39,14 +40,6 @@ def _open(file: Path, resources: ExitStack) -> Any:
     return resources.enter_context(h5py.File(file, "r", locking="best-effort"))
 
 
-def _dataset(name: str, dataset: Any) -> Variable:
-    shape = (0,) if dataset.shape is None else dataset.shape
-    # HDF5 can read either kind as zeros, without complaint, where the other file is missing.
-    if dataset.is_virtual or dataset.external:
-        return Variable(name, shape, "links to other files")
-    return typed(name, shape, dataset.dtype, lambda: np.asarray(dataset[()]))
-
-
 def _walk(name: str, node: Any) -> Iterator[Variable]:
     """MATLAB stores every array with its axes reversed."""
     kind = _matlab_class(node)
@@ -63,7 +56,7 @@ def _walk(name: str, node: Any) -> Iterator[Variable]:
         cells = node[()].T
         yield from gather(name, "{}", cells.shape, (_walk("", node.file[c]) for c in cells.flat))
     elif kind in _NUMERIC or not kind:
-        stored = _dataset(name, node)
+        stored = as_stored(name, node)
         read = (lambda: stored.load().T) if stored.read else None
         yield replace(stored, shape=stored.shape[::-1], read=read)
     else:
@@ -101,7 +94,7 @@ def _sparse(name: str, group: Any) -> Variable:
     shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
     if "data" not in group:
         return typed(name, shape, np.dtype(float), lambda: np.zeros(shape))
-    entries = _dataset(name, group["data"])
+    entries = as_stored(name, group["data"])
 
     def read() -> Array:
         from scipy.sparse import csc_array

@@ -58,6 +58,59 @@ def write_mat73(path, variables):
         stream.write(MAT73_HEADER)
 
 
+def put_octave(parent, name, value):
+    """Stores a value as `save -hdf5` does. A tuple gives the type and the raw value."""
+    group = parent.create_group(name)
+    group.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+
+    def numbers_of(values):
+        return as_records(values) if values.dtype.kind == "c" else values
+
+    def members(items):
+        inside = group.create_group("value")
+        for key, item in items.items():
+            put_octave(inside, key, item)
+        return inside
+
+    if isinstance(value, tuple):
+        kind, group["value"] = value
+    elif isinstance(value, dict):
+        kind, _ = "scalar struct", members(value)
+    elif isinstance(value, str):
+        kind, group["value"] = "sq_string", np.array([[ord(c)] for c in value], "i1")
+    elif isinstance(value, range):
+        ends = np.array((value[0], value[-1], value.step), "f8,f8,f8")
+        ends.dtype.names = "base", "limit", "increment"
+        kind, group["value"] = "double_range", ends
+        group["value"].attrs["OCTAVE_RANGE_NELEM"] = len(value)
+    elif scipy.sparse.issparse(value):
+        kind, inside = f"sparse {'complex ' * (value.dtype.kind == 'c')}matrix", members({})
+        inside["nr"], inside["nc"], inside["nz"] = *value.shape, value.nnz
+        inside["cidx"], inside["ridx"] = value.indptr[:, None], value.indices[:, None]
+        inside["data"] = numbers_of(value.data[:, None])
+    elif not (value := np.atleast_2d(value)).size:
+        kind, group["value"] = "matrix", value.shape
+        group.attrs["OCTAVE_EMPTY_MATRIX"] = np.uint8(1)
+    elif value.dtype.names:
+        kind, _ = "struct", members({field: value[field] for field in value.dtype.names})
+    elif value.dtype.hasobject:
+        kind, digits = "cell", len(str(value.size))
+        inside = members({f"_{i:0{digits}}": item for i, item in enumerate(value.T.flat)})
+        inside["dims"] = value.shape[::-1]
+    else:
+        prefixes = {"d": "", "f": "float ", "D": "complex ", "F": "float complex "}
+        kind = prefixes.get(value.dtype.char, f"{value.dtype} ")
+        kind += "scalar" if value.size == 1 else "matrix"
+        group["value"] = numbers_of(value).reshape(()) if value.size == 1 else numbers_of(value).T
+    group["type"] = np.bytes_(kind)
+
+
+def write_octave(path, variables):
+    with h5py.File(path, "w") as file:
+        for name, value in variables.items():
+            put_octave(file, name, value)
+
+
 def write_hdf5(path, variables):
     with h5py.File(path, "w") as file:
         file.update(variables)
@@ -70,6 +123,7 @@ WRITERS = {
     "mat": scipy.io.savemat,
     "zipped.mat": lambda path, variables: scipy.io.savemat(path, variables, do_compression=True),
     "v73.mat": write_mat73,
+    "octave.h5": write_octave,
     "h5": write_hdf5,
 }
 
@@ -94,7 +148,7 @@ def named_kind(request):
     return request.param
 
 
-@pytest.fixture(params=[kind for kind in WRITERS if kind.endswith("mat")])
+@pytest.fixture(params=[kind for kind in WRITERS if kind.endswith(("mat", "octave.h5"))])
 def matlab_kind(request):
     return request.param
 

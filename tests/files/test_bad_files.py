@@ -63,8 +63,9 @@ def test_suffix_must_not_contradict_contents(save, any_kind, gaussian):
     path = save(any_kind, H=H)
     path = path.rename(path.with_suffix(".dat"))
     assert_array_equal(load_channels(path), [H])
+    wrong = ".npy" if any_kind.endswith(("mat", "octave.h5")) else ".mat"
     with pytest.raises(ValueError, match="mislabelled"):
-        load_channels(path.rename(path.with_suffix(".npy" if "mat" in any_kind else ".mat")))
+        load_channels(path.rename(path.with_suffix(wrong)))
 
 
 def test_nothing_is_unpickled(save, tmp_path):

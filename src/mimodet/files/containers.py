@@ -25,6 +25,13 @@ _TEXT = (".txt", ".csv", ".tsv")
 _FORMATS = (
     _Format("NumPy .npy", rb"\x93NUMPY", (".npy",), "numpy_formats", "npy_variables"),
     _Format("NumPy .npz", rb"PK(\x03\x04|\x05\x06)", (".npz",), "numpy_formats", "npz_variables"),
+    _Format(
+        "Octave HDF5",
+        rb"\x89HDF.*(# Created by Octave|OCTAVE_NEW_FORMAT)",
+        (*_HDF5, ".mat"),
+        "hdf5",
+        "hdf5_variables",
+    ),
     _Format("HDF5", rb"\x89HDF", _HDF5, "hdf5", "hdf5_variables"),
     _Format(
         "MATLAB 7.3",
@@ -45,6 +52,7 @@ _REFUSED = {
     rb"(?i)\s*<(!doctype|html)": "is a web page, not the data; download the raw file",
     rb"\x1f\x8b|BZh\d|\xfd7zXZ|7z\xbc\xaf|Rar!": "is a compressed archive; unpack it first",
     rb"# Created by Octave": "is in Octave's text format; save it with -v7",
+    rb"Octave-1-[LB]": "is in Octave's binary format; save it with -v7",
     rb"MATLAB 5\.0 MAT": "is truncated or damaged: its MATLAB header is incomplete",
 }
 

@@ -9,19 +9,25 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mimodet.files.datasets import as_stored
+from mimodet.files.datasets import as_stored, column_major, sparse
 from mimodet.files.errors import parsing
-from mimodet.files.variables import Array, Variable, densify, gather, typed
+from mimodet.files.octave import is_octave, octave_variables
+from mimodet.files.variables import Variable, gather
 
 _NUMERIC = {"double", "single"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 
 
 def hdf5_variables(file: Path, resources: ExitStack) -> list[Variable]:
-    found = []
+    found: list[Variable] = []
+    octave: set[str] = set()
 
     def visit(name: str, node: Any) -> None:
+        decoded = any(name[:end] in octave for end, mark in enumerate(name) if mark == "/")
         if isinstance(node, h5py.Dataset):
-            found.append(as_stored(name, node))
+            found.append(replace(as_stored(name, node), hidden=decoded))
+        elif not decoded and is_octave(node):
+            octave.add(name)
+            found.extend(octave_variables(name, node))
 
     with parsing("the HDF5 file"):
         _open(file, resources).visititems(visit)
@@ -41,7 +47,6 @@ def _open(file: Path, resources: ExitStack) -> Any:
 
 
 def _walk(name: str, node: Any) -> Iterator[Variable]:
-    """MATLAB stores every array with its axes reversed."""
     kind = _matlab_class(node)
     if isinstance(node, h5py.Group):
         if "MATLAB_sparse" in node.attrs:
@@ -56,9 +61,7 @@ def _walk(name: str, node: Any) -> Iterator[Variable]:
         cells = node[()].T
         yield from gather(name, "{}", cells.shape, (_walk("", node.file[c]) for c in cells.flat))
     elif kind in _NUMERIC or not kind:
-        stored = as_stored(name, node)
-        read = (lambda: stored.load().T) if stored.read else None
-        yield replace(stored, shape=stored.shape[::-1], read=read)
+        yield column_major(name, node)
     else:
         yield Variable(name, node.shape[::-1], "text" if kind == "char" else f"a MATLAB {kind}")
 
@@ -92,13 +95,4 @@ def _struct(name: str, group: Any) -> Iterator[Variable]:
 
 def _sparse(name: str, group: Any) -> Variable:
     shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
-    if "data" not in group:
-        return typed(name, shape, np.dtype(float), lambda: np.zeros(shape))
-    entries = as_stored(name, group["data"])
-
-    def read() -> Array:
-        from scipy.sparse import csc_array
-
-        return densify(csc_array((entries.load(), group["ir"][()], group["jc"][()]), shape))
-
-    return replace(entries, shape=shape, read=read)
+    return sparse(name, shape, group, "ir", "jc")

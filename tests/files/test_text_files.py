@@ -168,3 +168,67 @@ def test_any_text_gives_finite_values_or_names_the_file(load, text):
     except ValueError as error:
         outcome = "H.txt: " in str(error)
     assert outcome
+
+
+PARTS = "0.5,2,-1.25,-0.5\n3,-0.001,0.25,4\n"
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "re1,im1,re2,im2\nV,V,V,V",
+        "[µV],[µV],[µV],[µV]\nre1,im1,re2,im2",
+        "Real and imaginary parts\n\ntx1,tx1,tx2,tx2\nre,im,re,im\n-,-,-,-\n",
+        "re1 (V),im1 (V),re2 (V),im2 (V)",
+        "re1 [V / m],im1 [V / m],re2,im2",
+        "re1/V,im1/V,re2/V,im2/V",
+        "Real part 1,Imag part 1,Real part 2,Imag part 2",
+        "Re #1,Im #1,Re #2,Im #2",
+        '"Re(h1)","Im(h1)","Re(h2)","Im(h2)"',
+        "# re1,im1,re2,im2\n# V,V,V,V",
+        "ReH1,ImH1,ReH2,ImH2",
+        "Hre1,Him1,Hre2,Him2",
+        "I,Q,I,Q\nV,V,V,V",
+        "rx1_r,rx1_i,rx2_r,rx2_i",
+        "In-phase,Quadrature,In-phase,Quadrature",
+    ],
+)
+def test_names_of_parts_among_units_and_titles(load, heading, delimiter):
+    text = f"{heading}\n{PARTS}".replace(",", delimiter)
+    assert_array_equal(load(text), [MATRIX])
+    assert_array_equal(load(text, axes="rx,tx=2,complex"), [MATRIX])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("im,re\nV,V\n2,0.5\n", [0.5 + 2j]),
+        ("Q I\n2 0.5\n", [0.5 + 2j]),
+        ("# imag follows the real\n0.5 2\n", [0.5 + 2j]),
+        ("# phase calibrated\n0.5 2\n", [0.5 + 2j]),
+        ("re1 re2 im2 im1\n1 2 3 4\n", [1 + 4j, 2 + 3j]),
+        ("re1, im1, re2, im2\n1 2 3 4\n", [1 + 2j, 3 + 4j]),
+        ("tx1,tx2,tx3,tx4\nV,V,V,V\n1,2,3,4\n", [1, 2, 3, 4]),
+    ],
+)
+def test_the_names_decide_the_pairs(load, text, expected):
+    assert_array_equal(load(text, axes="rx=1,tx").ravel(), expected)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cause"),
+    [
+        ("index,time,re,im\n-,s,V,V", "under index, time, re, im"),
+        ("index,time,I,Q", "under index, time, I, Q"),
+        ("real,,imag,\ntx1,tx2,tx1,tx2", "speaks of real and imaginary parts"),
+        ("mag1,phase1,mag2,phase2", "under mag1, phase1"),
+        ("h1,h1,h2,h2\ndB,deg,dB,deg", "under dB, deg"),
+        ("re,im,re,im\nim,re,im,re", "different orders"),
+        ("# real and imaginary parts in turn", "--axes rx,tx=2,complex"),
+    ],
+)
+def test_parts_that_do_not_pair_up_are_refused(load, heading, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(f"{heading}\n{PARTS}", rx=2)
+    assert load(f"{heading}\n{PARTS}", variable="columns").shape == (1, 2, 4)

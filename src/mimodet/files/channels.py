@@ -49,6 +49,8 @@ def arrange_channels(
 ) -> Arranged:
     variable.check()
     words = _infer(variable, rx, tx) if axes is None else parse_axes(axes)
+    if variable.paired:  # The names have said what a complex axis would.
+        words = [axis for axis in words if axis.role != "complex"]
     shape = fit(variable, words, rx, tx)
     if shape is None:
         raise ValueError(_misfit(variable, words))
@@ -73,7 +75,7 @@ def _infer(variable: Variable, rx: int | None, tx: int | None) -> list[Axis]:
     shape = variable.shape
     flat = len(long_axes(shape)) <= 1
     if len(shape) == 2 and not (flat and rx and tx and shape != (rx, tx)):
-        if variable.doubt and rx != shape[0]:
+        if variable.doubt and (rx, tx)[variable.doubted_axis] != shape[variable.doubted_axis]:
             raise ValueError(f"{variable} could be read in several ways. {variable.doubt}")
         return parse_axes("rx,tx")
     if math.prod(shape) == 1:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.files.headings import Heading, cells, read_heading
 from mimodet.files.text import read_text
 from mimodet.files.variables import Array, Variable, join, typed
 from mimodet.limits import check_memory
@@ -22,8 +23,11 @@ _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?\*?[i
 _NUMERIC_START = re.compile(r"[\[({]*[+-]*(\.?\d|(nan|inf)\b)", re.IGNORECASE)
 _TWO_NUMBERS = re.compile(r"\s*([+-]?[\d.][\d.eE+-]*[ij]?[\s,;|]+){2}")
 _WORD = re.compile(r"(?!nan|inf)[^\W\d_]{3}", re.IGNORECASE)
-_PART_NAME = re.compile(r"(?<![a-z])(?:(real|re)|imaginary|imag|im)(?![a-z])", re.IGNORECASE)
 _TWO_COLUMNS = "If its two columns are not real and imaginary parts, pass --variable columns"
+_ONLY_PAIRS = (
+    "expected a real and an imaginary part for each value, and nothing else. "
+    "To read the columns as they are, pass --variable columns"
+)
 _BYTES_PER_CHARACTER = 24  # Lines and cells as Python strings, at worst.
 
 
@@ -38,18 +42,34 @@ def text_variables(file: Path, _: ExitStack) -> Iterator[Variable]:
     lines = _lines(text)
     if not lines:
         raise ValueError("is empty: it holds no numbers")
-    titles, body, delimiter = _split_titles(lines)
+    body, delimiter = _below_titles(lines)
     table = _table(body, delimiter)
-    heading = _cells(titles[-1].text, delimiter) if titles else []
-    paired = _paired_columns(table, heading, body, delimiter)
-    values = table if paired is None else paired
-    if values.shape[1] == 1:
-        values = values[:, 0]
-        doubt = "" if paired is None else _TWO_COLUMNS
+    if np.iscomplexobj(table):
+        heading, values = Heading(), _join_spaced(table, body, delimiter)
     else:
-        doubt = _blocks(body, values.shape[1])
-    yield replace(typed("H", values.shape, values.dtype, lambda: values), doubt=doubt)
+        above = [line.translate(_TYPOGRAPHY) for line in text.split("\n", body[0].number - 1)[:-1]]
+        heading = read_heading(above, delimiter, table.shape[1])
+        values = _join_columns(table, heading)
+    yield _describe(values, table.shape[1], heading, body)
     yield replace(typed("columns", table.shape, table.dtype, lambda: table), hidden=True)
+
+
+def _describe(values: Array, width: int, heading: Heading, body: Sequence[_Line]) -> Variable:
+    if heading.fault:
+        return Variable("H", (len(values), width), heading.fault, remedy=_ONLY_PAIRS)
+    columns = values.shape[1]
+    saved = values[:, 0] if columns == 1 else values
+    variable = typed("H", saved.shape, saved.dtype, lambda: saved)
+    variable = replace(variable, paired=bool(heading.pairs))
+    if columns == 1:
+        return replace(variable, doubt=_TWO_COLUMNS if width == 2 else "")
+    if heading.mentions_parts and columns % 2 == 0:
+        doubt = (
+            "Its heading speaks of real and imaginary parts, but does not name each column: pass "
+            f"--axes rx,tx={columns // 2},complex if they alternate, or --axes rx,tx if it is real"
+        )
+        return replace(variable, doubt=doubt, doubted_axis=1)
+    return replace(variable, doubt=_blocks(body, columns))
 
 
 def _lines(text: str) -> list[_Line]:
@@ -77,13 +97,8 @@ def _delimiter(line: str) -> str | None:
     return "," if "," in line else None
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    # Spreadsheets pad rows with empty cells, and MATLAB ends them with a semicolon.
-    return [cell.strip() for cell in line.rstrip(" \t,;|").split(delimiter)]
-
-
-def _split_titles(lines: list[_Line]) -> tuple[list[_Line], list[_Line], str | None]:
-    """The lines of words at the top, the lines of numbers, and the latter's delimiter."""
+def _below_titles(lines: list[_Line]) -> tuple[list[_Line], str | None]:
+    """The lines of numbers under those of words, and their delimiter."""
 
     def is_title(line: _Line) -> bool:
         if _TWO_NUMBERS.match(line.text):
@@ -95,25 +110,24 @@ def _split_titles(lines: list[_Line]) -> tuple[list[_Line], list[_Line], str | N
     if start is None:
         raise ValueError(f"holds text but no rows of numbers; it starts {lines[0].text[:40]!r}")
     delimiter = _delimiter(lines[start].text)
-    width = len(_cells(lines[start].text, delimiter))
+    width = len(cells(lines[start].text, delimiter))
     # A first row with one spoilt value is no title: dropping it would lose an antenna.
     while start:
-        cells = _cells(lines[start - 1].text, delimiter)
-        numbers = [cell for cell in cells if _NUMERIC_START.match(cell) and not _WORD.search(cell)]
-        if len(cells) != width or 2 * len(numbers) < width or not numbers:
+        above = cells(lines[start - 1].text, delimiter)
+        numbers = [cell for cell in above if _NUMERIC_START.match(cell) and not _WORD.search(cell)]
+        if len(above) != width or 2 * len(numbers) < width or not numbers:
             break
         if len(numbers) == 1 and numbers[0].isdigit():  # As in "Channel 1".
             break
         start -= 1
-    return lines[:start], lines[start:], delimiter
+    return lines[start:], delimiter
 
 
 def _table(lines: Sequence[_Line], delimiter: str | None) -> Array:
     _refuse_ambiguous(lines, delimiter)
-    table = np.empty((len(lines), len(_cells(lines[0].text, delimiter))), complex)
+    table = np.empty((len(lines), len(cells(lines[0].text, delimiter))), complex)
     for row, line in enumerate(lines):
-        cells = _cells(line.text, delimiter)
-        values = [_number(cell, line) for cell in cells]
+        values = [_number(cell, line) for cell in cells(line.text, delimiter)]
         if len(values) != table.shape[1]:
             raise ValueError(
                 f"line {line.number} has {len(values)} values; "
@@ -141,7 +155,7 @@ def _number(cell: str, line: _Line) -> complex:
 
 
 def _refuse_ambiguous(lines: Sequence[_Line], delimiter: str | None) -> None:
-    first = _cells(lines[0].text, delimiter)
+    first = cells(lines[0].text, delimiter)
     start = f"line {lines[0].number} has {lines[0].text.strip()[:40]!r}"
     if delimiter != ",":
         comma = next((line for line in lines if re.search(r"\d,\d", line.text)), None)
@@ -156,7 +170,7 @@ def _refuse_ambiguous(lines: Sequence[_Line], delimiter: str | None) -> None:
             f"{start}, which is one number or two; write decimal points, or spaces between values"
         )
     if delimiter and len(lines) > 1 and first == [str(index) for index in range(len(first))]:
-        below = _cells(lines[1].text, delimiter)
+        below = cells(lines[1].text, delimiter)
         if not any(cell.lstrip("+-").isdigit() for cell in below):
             raise ValueError(
                 f"{start}, which may be column numbers, as pandas writes them; "
@@ -164,30 +178,19 @@ def _refuse_ambiguous(lines: Sequence[_Line], delimiter: str | None) -> None:
             )
 
 
-def _paired_columns(
-    table: Array, heading: Sequence[str], lines: Sequence[_Line], delimiter: str | None
-) -> Array | None:
-    """The complex values, if the columns are real and imaginary parts."""
-    width = table.shape[1]
-    if np.iscomplexobj(table):
-        # "1 -2i" is one number if the whole table is written that way.
-        apart = re.compile(r"\s*([^\sij]+\s+[+-]?[\d.,]+(e[+-]?\d+)?[ij]\s*)+", re.IGNORECASE)
-        if delimiter is None and all(apart.fullmatch(line.text) for line in lines):
-            return table[:, 0::2] + table[:, 1::2]
-        return None
-    names = [_PART_NAME.search(cell) for cell in heading]
-    if len(names) != width and not (len(names) > width and all(names)):
-        names = []  # A title, not the names of the columns.
-    real = [column for column, name in enumerate(names) if name and name[1]]
-    imag = [column for column, name in enumerate(names) if name and not name[1]]
-    if not (real and imag):
-        return join(table[:, :1], table[:, 1:]) if width == 2 else None
-    if not 2 * len(real) == 2 * len(imag) == width:
-        raise ValueError(
-            f"has {width} columns of values under {', '.join(heading)[:80]}; "
-            "expected a real and an imaginary part for each value, and nothing else"
-        )
-    return join(table[:, real], table[:, imag])
+def _join_spaced(table: Array, lines: Sequence[_Line], delimiter: str | None) -> Array:
+    """Reads "1 -2i" as one number, if the whole table is written that way."""
+    apart = re.compile(r"\s*([^\sij]+\s+[+-]?[\d.,]+(e[+-]?\d+)?[ij]\s*)+", re.IGNORECASE)
+    if delimiter is None and all(apart.fullmatch(line.text) for line in lines):
+        return table[:, 0::2] + table[:, 1::2]
+    return table
+
+
+def _join_columns(table: Array, heading: Heading) -> Array:
+    if heading.pairs:
+        real, imag = np.transpose(heading.pairs)
+        return join(table[:, real], table[:, imag])
+    return join(table[:, :1], table[:, 1:]) if table.shape[1] == 2 else table
 
 
 def _blocks(lines: Sequence[_Line], columns: int) -> str:

@@ -32,6 +32,8 @@ class Variable:
     matlab: bool = False  # Column-major, with at least two axes and no further trailing 1s.
     hidden: bool = False  # Part of another variable: neither listed nor chosen unasked.
     doubt: str = ""  # Why the shape may not be what it seems.
+    doubted_axis: int = 0  # Knowing its size settles the doubt.
+    paired: bool = False  # Joined from a table's columns by their names.
     remedy: str = ""  # What to do about numbers that have no `read`.
 
     def __str__(self) -> str:

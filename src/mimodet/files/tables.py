@@ -23,6 +23,8 @@ _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?\*?[i
 _NUMERIC_START = re.compile(r"[\[({]*[+-]*(\.?\d|(nan|inf)\b)", re.IGNORECASE)
 _TWO_NUMBERS = re.compile(r"\s*([+-]?[\d.][\d.eE+-]*[ij]?[\s,;|]+){2}")
 _WORD = re.compile(r"(?!nan|inf)[^\W\d_]{3}", re.IGNORECASE)
+_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
+_SPOILT = re.compile(r"^(n/?a|null|none|-+|\?)?$|\d\.\d", re.IGNORECASE)
 _TWO_COLUMNS = "If its two columns are not real and imaginary parts, pass --variable columns"
 _ONLY_PAIRS = (
     "expected a real and an imaginary part for each value, and nothing else. "
@@ -110,17 +112,27 @@ def _below_titles(lines: list[_Line]) -> tuple[list[_Line], str | None]:
     if start is None:
         raise ValueError(f"holds text but no rows of numbers; it starts {lines[0].text[:40]!r}")
     delimiter = _delimiter(lines[start].text)
-    width = len(cells(lines[start].text, delimiter))
     # A first row with one spoilt value is no title: dropping it would lose an antenna.
-    while start:
-        above = cells(lines[start - 1].text, delimiter)
-        numbers = [cell for cell in above if _NUMERIC_START.match(cell) and not _WORD.search(cell)]
-        if len(above) != width or 2 * len(numbers) < width or not numbers:
-            break
-        if len(numbers) == 1 and numbers[0].isdigit():  # As in "Channel 1".
-            break
+    width = len(cells(lines[start].text, delimiter))
+    while start and _is_spoilt_row(lines[:start], delimiter, width):
         start -= 1
     return lines[start:], delimiter
+
+
+def _is_spoilt_row(titles: Sequence[_Line], delimiter: str | None, width: int) -> bool:
+    """Whether the last of `titles` is rather a row of values."""
+    row = cells(titles[-1].text, delimiter)
+    numbers = [cell for cell in row if _NUMERIC_START.match(cell) and not _WORD.search(cell)]
+    if len(row) != width:
+        return False
+    if any(map(_SHEET_ERROR.fullmatch, row)):
+        return True
+    if 2 * len(numbers) < width:
+        return False
+    if len(numbers) > 1 or not numbers[0].isdigit() or any(map(_SPOILT.search, row)):
+        return True
+    # "Channel 1" is a title, but not under the names of the columns.
+    return bool(read_heading([line.text for line in titles[-2:-1]], delimiter, width).pairs)
 
 
 def _table(lines: Sequence[_Line], delimiter: str | None) -> Array:

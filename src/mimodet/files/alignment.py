@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.files.axes import Axis, fit, parse_axes, sizes_of, written
+from mimodet.files.axes import AxesText, Axis, fit, parse_axes, sizes_of, written
 from mimodet.files.variables import Shape, Variable, long_axes
 
 
@@ -24,9 +24,39 @@ class Reading:
         return math.prod(self.sizes(role))
 
 
-def by_convention(y: Variable, H: Variable) -> tuple[Reading, Reading]:
+@dataclass(frozen=True)
+class Alignment:
+    of_y: Reading
+    of_H: Reading
+
+    @property
+    def rx(self) -> int:
+        return self.of_H.count("rx")
+
+    @property
+    def vectors(self) -> Shape:
+        """The leading axes of y, once arranged."""
+        return self.of_y.sizes("draw", "vector")
+
+    @property
+    def channels(self) -> Shape:
+        """The leading axes of H, once arranged."""
+        return self.of_H.sizes("draw") + (1,) * len(self.of_y.sizes("vector"))
+
+    @property
+    def batch(self) -> Shape:
+        return np.broadcast_shapes(self.vectors, self.channels)
+
+
+def align(y: Variable, H: Variable, axes: AxesText | None) -> Alignment:
+    return Alignment(*(_by_convention(y, H) if axes is None else _by_axes(y, H, parse_axes(axes))))
+
+
+def _by_convention(y: Variable, H: Variable) -> tuple[Reading, Reading]:
     if len(H.shape) < 2:
         raise ValueError(f"{H} is not a matrix; expected [..., rx, tx], or sizes in --axes")
+    if H.doubt:
+        raise ValueError(f"{H} could be read in several ways. {H.doubt}")
     channels, rx = H.shape[:-2], H.shape[-2]
     shape = y.shape
     if shape[-1:] != (rx,) and shape[-2:] == (rx, 1):
@@ -42,7 +72,8 @@ def by_convention(y: Variable, H: Variable) -> tuple[Reading, Reading]:
             f"that broadcast; for another order, name the axes of H, as in --axes {last}"
         )
     # MATLAB users put draws last, while SciPy writes NumPy's order into the same format.
-    if H.matlab and long_axes(vectors + channels) and _match(y, H, parse_axes(last)):
+    matlab = H.matlab or y.matlab
+    if matlab and long_axes(vectors + channels) and _match(y, H, parse_axes(last)):
         raise ValueError(
             f"{y} and {H} fit with the draws first or last. Pass --axes {first} or --axes {last}"
         )
@@ -52,7 +83,7 @@ def by_convention(y: Variable, H: Variable) -> tuple[Reading, Reading]:
     )
 
 
-def by_axes(y: Variable, H: Variable, axes: list[Axis]) -> tuple[Reading, Reading]:
+def _by_axes(y: Variable, H: Variable, axes: list[Axis]) -> tuple[Reading, Reading]:
     found = _match(y, H, axes)
     if found is None:
         rest = [Axis(axis.word) for axis in axes if axis.role != "tx"]

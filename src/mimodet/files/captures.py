@@ -1,19 +1,19 @@
 """Captures: received vectors with their channels coming in, and detected symbols going out."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mimodet.files.alignment import by_axes, by_convention
+from mimodet.files.alignment import Reading, align
 from mimodet.files.atomic import write_atomically
-from mimodet.files.axes import AxesText, arrange, parse_axes
-from mimodet.files.choice import called, listing
-from mimodet.files.containers import open_arrays
+from mimodet.files.axes import AxesText, arrange
 from mimodet.files.errors import FileError, FilePath, MissingFileError, as_path
-from mimodet.files.noise import variances
+from mimodet.files.noise import Noise, read_noise
+from mimodet.files.sources import open_sources
 from mimodet.files.variables import Array, Variable, finite_complex
 from mimodet.limits import check_antennas
 
@@ -24,45 +24,53 @@ _MAX_MAT_BYTES = 2**31  # Per variable, in the MATLAB 5 format.
 class Capture:
     y: Array  # [..., rx]
     H: Array  # [..., rx, tx]
-    noise_var: Array | None  # Broadcasts over the leading axes.
+    noise: Noise
+    files: tuple[Path, ...]
+
+    @property
+    def noise_var(self) -> Array | None:
+        return self.noise.variance
 
 
-def load_capture(path: FilePath, axes: AxesText | None = None) -> Capture:
-    """Read the variables `y`, `H` and, if it is there, `noise_var`.
+def load_capture(
+    path: FilePath | None,
+    axes: AxesText | None = None,
+    *,
+    y: str | None = None,
+    H: str | None = None,
+    noise_var: str | None = None,
+    noise_per_antenna: str | None = None,
+    covariance: str | None = None,
+) -> Capture:
+    """Read y, H and, if it is there, the noise.
 
     Without `axes`, H is [..., rx, tx] and y is [..., rx]. Otherwise `axes` names the axes of H,
     and y has the same ones, either without tx or with several vectors in its place.
+    The keywords are the flags of `mimodet detect`: a variable, a file or FILE:variable.
     """
-    with open_arrays(path) as contents:
-        y, H = (_required(contents.variables, name) for name in ("y", "H"))
-        noise = _optional(contents.variables, "noise_var")
-        of_y, of_H = by_convention(y, H) if axes is None else by_axes(y, H, parse_axes(axes))
-        rx, tx = of_H.count("rx"), of_H.count("tx")
+    if path is None and (y is None or H is None):
+        raise ValueError("there is no capture; give one, or both --y FILE and --H FILE")
+    flags = {
+        "noise_var": noise_var,
+        "noise_per_antenna": noise_per_antenna,
+        "covariance": covariance,
+    }
+    with open_sources(path) as sources:
+        received = sources.find("y", "--y", y, sources.capture)
+        channel = sources.find("H", "--H", H, sources.capture)
+        found = align(received, channel, axes)
+        rx, tx = found.rx, found.of_H.count("tx")
         check_antennas(rx, tx)
-        vectors = of_y.sizes("draw", "vector")
-        channels = of_H.sizes("draw") + (1,) * len(of_y.sizes("vector"))
         return Capture(
-            finite_complex(y.name, arrange(y, of_y.roles, of_y.shape)).reshape(*vectors, rx),
-            finite_complex(H.name, arrange(H, of_H.roles, of_H.shape)).reshape(*channels, rx, tx),
-            None if noise is None else variances(noise, of_y, channels),
+            _values(received, found.of_y).reshape(*found.vectors, rx),
+            _values(channel, found.of_H).reshape(*found.channels, rx, tx),
+            read_noise(sources, found, flags),
+            tuple(sources.files),
         )
 
 
-def _optional(variables: Sequence[Variable], name: str) -> Variable | None:
-    matches = called(variables, name)
-    if len(matches) > 1:
-        raise ValueError(f"holds {listing(matches)}; expected one {name}")
-    for match in matches:
-        match.check()
-    return matches[0] if matches else None
-
-
-def _required(variables: Sequence[Variable], name: str) -> Variable:
-    if found := _optional(variables, name):
-        return found
-    raise ValueError(
-        f"has no variable {name}. It holds {listing(variables)}; expected y, H and noise_var"
-    )
+def _values(variable: Variable, reading: Reading) -> Array:
+    return finite_complex(variable.address, arrange(variable, reading.roles, reading.shape))
 
 
 def check_output(path: FilePath) -> None:

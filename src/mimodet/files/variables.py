@@ -35,14 +35,21 @@ class Variable:
     doubted_axis: int = 0  # Knowing its size settles the doubt.
     paired: bool = False  # Joined from a table's columns by their names.
     remedy: str = ""  # What to do about numbers that have no `read`.
+    file: str = ""  # Set where several files are read together.
+
+    @property
+    def address(self) -> str:
+        return f"{self.file}:{self.name}" if self.file else self.name
 
     def __str__(self) -> str:
-        return f"{self.name} ({shape_text(self.shape)} {self.type})"
+        return f"{self.address} ({shape_text(self.shape)} {self.type})"
 
     def check(self) -> Callable[[], Array]:
         """Refuse what is not numbers, is empty or is too large. Returns `read`."""
         if self.read is None:
-            raise ValueError(f"{self.name} holds {self.type}; {self.remedy or 'expected numbers'}")
+            raise ValueError(
+                f"{self.address} holds {self.type}; {self.remedy or 'expected numbers'}"
+            )
         if 0 in self.shape:
             raise ValueError(f"{self} is empty")
         # The saved values and their complex copy exist side by side.
@@ -53,7 +60,7 @@ class Variable:
     def load(self) -> Array:
         """The values as saved, perhaps mapped from the file."""
         read = self.check()
-        with parsing(self.name):
+        with parsing(self.address):
             return read().reshape(self.shape)
 
 

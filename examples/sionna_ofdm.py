@@ -1,6 +1,6 @@
 """mimodet's EP in place of Sionna's, in a Sionna OFDM uplink with LDPC.
 
-Needs `pip install 'mimodet[sionna]'`.
+Needs `pip install sionna-no-rt`.
 """
 
 from sionna.phy import channel, config, mapping, mimo, ofdm

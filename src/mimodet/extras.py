@@ -11,6 +11,9 @@ from threadpoolctl import ThreadpoolController
 # Passed to every Sionna object, so that the user's defaults neither matter nor change.
 SIONNA_SETTINGS = {"precision": "single", "device": "cpu"}
 
+# What each extra installs. mimodet is not on PyPI, so messages must not ask pip for it by name.
+EXTRAS = {"cluster": "distributed>=2024.8", "sionna": "sionna-no-rt>=2.2", "train": "torch>=2.4"}
+
 _importing = threading.Lock()
 
 
@@ -21,7 +24,7 @@ def require(module: str, extra: str) -> ModuleType:
     except ModuleNotFoundError as error:
         missing = error.name or module
         raise ModuleNotFoundError(
-            f"{missing} is not installed; install it with: pip install 'mimodet[{extra}]'",
+            f"{missing} is not installed; install it with: pip install '{EXTRAS[extra]}'",
             name=missing,
         ) from error
 

@@ -80,7 +80,5 @@ assert not {"torch", "sionna"} & set(sys.modules)
 def test_a_missing_extra_names_the_install_command(monkeypatch):
     assert require("numpy", "train") is np
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(
-        ModuleNotFoundError, match=r"distributed .* pip install 'mimodet\[cluster]'"
-    ):
+    with pytest.raises(ModuleNotFoundError, match=r"distributed .* pip install 'distributed>="):
         require("distributed", "cluster")

@@ -1,13 +1,19 @@
 """The package as users get it: outside the checkout, and without PyTorch."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 from support import ROOT, counts, read_csv, simulate
 
+from mimodet.extras import EXTRAS
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 LINK = {"rx": 32, "tx": 50, "qam": 4, "snr": 15, "vectors": 100}
 
 
@@ -52,7 +58,7 @@ def test_a_wheel_in_a_read_only_folder(tmp_path):
     training = "train ths --rx 2 --tx 2 --qam 4 --snr 9 --out w.safetensors"
     refused = run_installed(site, tmp_path, training, prefix)
     assert refused.returncode == 2
-    assert "pip install 'mimodet[train]'" in refused.stderr
+    assert "pip install 'torch>=" in refused.stderr
     subprocess.run(["chmod", "-R", "u+w", site], check=True)
 
 
@@ -60,3 +66,19 @@ def test_a_wheel_in_a_read_only_folder(tmp_path):
 def test_a_git_url(tmp_path):
     pip("install", f"git+{ROOT.as_uri()}", "--target", tmp_path / "site")
     assert_simulates(tmp_path / "site", tmp_path, ["scalable-tpg"])
+
+
+def test_advice_names_what_the_extras_install_and_never_mimodet():
+    assert all(PROJECT["optional-dependencies"][extra] == [EXTRAS[extra]] for extra in EXTRAS)
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[es]*/**/*.py")]
+    by_name = re.compile(r"pip install\s+\W?mimodet")
+    assert [page for page in pages if by_name.search(page.read_text(encoding="utf-8"))] == []
+
+
+def test_an_intel_mac_may_take_the_last_numba_with_wheels():
+    pins = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if line[0] != "#"]
+    served = {"numba": "0.62.1", "llvmlite": "0.45.1", "numpy": "2.3.5"}
+    mac = {"sys_platform": "darwin", "platform_machine": "x86_64"}
+    for wanted in map(Requirement, pins + PROJECT["dependencies"]):
+        if wanted.name in served and (not wanted.marker or wanted.marker.evaluate(mac)):
+            assert served[wanted.name] in wanted.specifier

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import reedsolo
 import torch
 from scipy.stats import binom, norm
 from sionna.phy import config, mapping, mimo
@@ -31,6 +32,17 @@ def test_reed_solomon_corrects_two_symbols_and_notices_more(m):
     assert np.array_equal(decoded.bits[:3], messages[:3])
     assert not decoded.failed[:3].any()
     assert decoded.failed[3].mean() > 0.8
+
+
+def test_reed_solomon_and_a_caller_s_reedsolo_leave_each_other_alone():
+    theirs, rs = reedsolo.RSCodec(4), code("rs:m=9")
+    word, llr = theirs.encode(b"hello"), -np.ones(rs.coded_bits)
+    word[0], llr[0] = 0, 1
+    for _ in range(2):
+        assert not rs.decode(llr).bits.any()
+        assert theirs.decode(word)[0] == b"hello"
+        assert theirs.encode(b"hello")[1:] == word[1:]
+        reedsolo.init_tables()
 
 
 def test_reed_solomon_on_awgn_has_the_closed_form():

@@ -1,19 +1,16 @@
 """Reed-Solomon codes, from the reedsolo library."""
 
-import threading
+import importlib.util
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any
 
 import numpy as np
-import reedsolo
 from numpy.typing import NDArray
 from pydantic import Field
 
 from mimodet.coding.base import Bits, Code, Decoded
 from mimodet.options import Count
-
-_lock = threading.Lock()  # reedsolo keeps the current field in globals.
 
 
 @dataclass(frozen=True)
@@ -55,12 +52,9 @@ class ReedSolomon(Code):
     def words_per_frame(self) -> int:
         return self.words
 
-    def _codec(self) -> Any:
-        """Building one selects its field, so this must be called under the lock."""
-        return reedsolo.RSCodec(self.n - self.k, self.n, prim=_polynomial(self.m), c_exp=self.m)
-
     def _symbols(self, bits: Bits) -> list[list[int]]:
-        return (bits.reshape(len(bits), -1, self.m) @ (1 << np.arange(self.m)[::-1])).tolist()
+        shape = len(bits), bits.shape[1] // self.m, self.m
+        return (bits.reshape(shape) @ (1 << np.arange(self.m)[::-1])).tolist()
 
     def _bits(self, symbols: Any) -> Bits:
         return (np.array(list(symbols))[:, None] >> np.arange(self.m)[::-1] & 1).ravel()
@@ -72,25 +66,28 @@ class ReedSolomon(Code):
         received = (llr > 0).astype(np.int8)
         bits, failed = received[:, : self.message_bits].copy(), np.zeros(len(llr), bool)
         damaged = np.flatnonzero((self._encode(bits) != received).any(1))
-        if len(damaged):
-            with _lock:
-                codec = self._codec()
-                for row, word in zip(damaged, self._symbols(received[damaged]), strict=True):
-                    try:
-                        bits[row] = self._bits(codec.decode(word)[0])
-                    except (reedsolo.ReedSolomonError, ZeroDivisionError):
-                        failed[row] = True  # The message is left as it was received.
+        library, codec = _codec(self.n, self.k, self.m)
+        for row, word in zip(damaged, self._symbols(received[damaged]), strict=True):
+            try:
+                bits[row] = self._bits(codec.decode(word)[0])
+            except (library.ReedSolomonError, ZeroDivisionError):
+                failed[row] = True  # The message is left as it was received.
         return Decoded(bits, failed)
 
 
 @cache
-def _polynomial(m: int) -> int:
-    return reedsolo.find_prime_polys(c_exp=m, fast_primes=True, single=True)
+def _codec(n: int, k: int, m: int) -> tuple[Any, Any]:
+    """reedsolo keeps its field in globals. So each code loads a copy that nobody else uses."""
+    spec: Any = importlib.util.find_spec("reedsolo")
+    library = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(library)
+    polynomial = library.find_prime_polys(c_exp=m, fast_primes=True, single=True)
+    return library, library.RSCodec(n - k, n, prim=polynomial, c_exp=m)
 
 
 @cache
 def _generator(code: ReedSolomon) -> NDArray[np.float32]:
     """The code is linear in its bits, so the library's codewords of single bits make all others."""
-    with _lock:
-        codec, units = code._codec(), code._symbols(np.eye(code.message_bits, dtype=np.int8))
-        return np.array([code._bits(codec.encode(unit)) for unit in units], np.float32)
+    codec = _codec(code.n, code.k, code.m)[1]
+    units = code._symbols(np.eye(code.message_bits, dtype=np.int8))
+    return np.array([code._bits(codec.encode(unit)) for unit in units], np.float32)

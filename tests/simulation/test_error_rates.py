@@ -8,6 +8,8 @@ import pytest
 from scipy.stats import norm
 from support import assert_rate, normal, read_csv, shared, simulate
 
+import mimodet
+
 
 def combining_ber(snr_per_bit, branches):
     """QPSK with maximum-ratio combining over Rayleigh branches."""
@@ -106,3 +108,12 @@ def test_detectors_told_of_the_error_in_h_level_off():
         simulate(**link | {"snr": 15})
     assert told["bit_errors"] == by_hand["bit_errors"]
     assert told["ber"] < 5e-3 < 5e-2 < untold["ber"]
+
+
+@pytest.mark.parametrize("normalize", ["mean", "user", "none"])
+def test_silent_users_are_announced_with_their_floor(normalize):
+    H = mimodet.channels.Rayleigh().draw(10, 8, 4)
+    H[:4, :, 2] = 0
+    with pytest.warns(UserWarning, match=r"users \[3\] .* in 4 of 10 draws.* below 0\.05"):
+        (row,) = simulate(channel=H, rx=8, normalize=normalize, snr=30, vectors=5000)
+    assert_rate(row, "ber", 0.05)

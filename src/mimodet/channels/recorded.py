@@ -1,6 +1,8 @@
 """Channels that the user brings, from a file or an array."""
 
 import hashlib
+import reprlib
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -42,6 +44,7 @@ class Recorded(Channel):
         if not H.any():
             raise ValueError("channel is all zeros; expected some gain")
         H = H.astype(np.result_type(H.dtype, np.complex64), order="C").reshape(-1, *H.shape[-2:])
+        _warn_of_silent_users(H)
         if self.normalize != "none":
             axes = _AVERAGED_AXES[self.normalize]
             _divide(H, abs(H).max(axes, keepdims=True))  # First, so that squares stay in range.
@@ -82,6 +85,19 @@ class Recorded(Channel):
         self.check_series(length)
         starts = draws.integers("channel", len(self.matrices) - length + 1)
         return self.matrices.take(starts[:, None] + np.arange(length), axis=0)
+
+
+def _warn_of_silent_users(H: Matrices) -> None:
+    """Ray tracers write zeros for a user whom no path reaches."""
+    silent = np.logical_not(H.any(axis=1))
+    if silent.any():
+        users = (np.flatnonzero(silent.any(axis=0)) + 1).tolist()
+        warnings.warn(
+            f"the channel is all zeros for the users {reprlib.repr(users)} (counted from 1) in "
+            f"{silent.any(axis=1).sum():,} of {len(H):,} draws. Their bits can only be guessed, so "
+            f"the bit error rate cannot fall below {silent.mean() / 2:.2g}",
+            stacklevel=4,
+        )
 
 
 def _divide(H: Matrices, scale: Any) -> None:

@@ -1,6 +1,7 @@
 """Checking and broadcasting, which all detectors share."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -56,6 +57,8 @@ def test_real_and_integer_arrays_and_lists():
         ({"noise_var": 1j}, "noise_var is 1j"),
         ({"noise_var": None}, "noise_var is None"),
         ({"noise_var": np.ones((5, 1))}, r"noise_var has shape \(5, 1\)"),
+        ({"noise_var": np.ones(4)}, r"For one per antenna, .* \(1, 4\)"),
+        ({"noise_var": np.ones((3, 4))}, r"\(5, 4\), the shape of y"),
         ({"qam": 16}, "qam is 16"),
         ({"seed": -1}, "seed is -1"),
         ({"prior": np.zeros((5, 2))}, "prior has shape"),
@@ -109,3 +112,32 @@ def test_memory_beyond_the_result_is_bounded(order):
 
     peak(10)
     assert peak(100_000) < 1.3 * peak(20_000)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 8), (20, 1, 8), (20, 8, 8)])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_noise_per_antenna_is_a_diagonal_covariance(shape, dtype):
+    block = case(8, 4, 20, 10, dtype=dtype, vectors=8)
+    noise = np.random.default_rng(0).uniform(0.01, 2, shape)
+    white = mimodet.whiten(block.y, block.H, noise[..., None] * np.eye(8))
+    with warnings.catch_warnings(action="error"):
+        found = LMMSE(block.y, block.H, noise, QAM, soft=True)
+    assert found.estimate.dtype == dtype
+    np.testing.assert_allclose(found.llr, LMMSE(*white, 1, QAM, soft=True).llr, 1e-3, 1e-3)
+
+
+def test_noiseless_antennas_are_trusted():
+    clean = case(4, 2, 50, 300)
+    y = clean.y + normal(np.random.default_rng(1), 50, 4) * [0, 0, 9, 9]
+    assert np.array_equal(LMMSE(y, clean.H, [[0, 0, 81, 81]], QAM).indices, clean.sent)
+
+
+@pytest.mark.parametrize("shape", [(8,), (1, 8), (20, 8)])
+def test_noise_that_fits_both_ways_is_read_per_vector_with_a_warning(shape):
+    block, noise = case(8, 4, 20, 10, vectors=8), np.random.default_rng(0).uniform(1, 2, shape)
+    with pytest.warns(mimodet.detectors.AmbiguityWarning, match=r"as in \(1, 1, 8\)"):
+        found = block.but(noise_var=noise).run(LMMSE)
+    with warnings.catch_warnings(action="error"):
+        stated = block.but(noise_var=np.broadcast_to(noise[..., None], block.y.shape)).run(LMMSE)
+        block.but(noise_var=np.ones(shape)).run(LMMSE)
+    assert np.array_equal(found.estimate, stated.estimate)

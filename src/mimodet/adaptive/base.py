@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mimodet.arrays import Numbers, as_numbers, check_finite
 from mimodet.coding.base import Bits
 from mimodet.coding.frames import Frame
 from mimodet.constellation import QAM
 from mimodet.detectors.detection import Detection
-from mimodet.detectors.request import Numbers, as_numbers, check_finite
 from mimodet.limits import check_antennas
 from mimodet.options import Fraction
 from mimodet.revisions import Algorithm

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.detectors.learned.lcgnet import LcgNet
 from mimodet.detectors.learned.system import System
-from mimodet.detectors.request import Numbers
 from mimodet.kernels.compile import kernel
 
 

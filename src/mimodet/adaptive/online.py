@@ -15,11 +15,11 @@ from pydantic import Field
 
 from mimodet.adaptive.base import Learner, Lesson, Method
 from mimodet.adaptive.gradients import Block, compress, gradient, meta_gradient
+from mimodet.arrays import Numbers
 from mimodet.constellation import QAM
 from mimodet.detectors.detection import Detection
 from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
-from mimodet.detectors.request import Numbers
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.options import Count, Positive
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from mimodet.adaptive.base import Learner, Lesson, Method
+from mimodet.arrays import Numbers
 from mimodet.constellation import QAM
 from mimodet.detectors import registry
 from mimodet.detectors.base import Detector
 from mimodet.detectors.detection import Detection
-from mimodet.detectors.request import Numbers
 from mimodet.options import Fraction
 
 

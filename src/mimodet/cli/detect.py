@@ -56,6 +56,7 @@ def detect(
       mimodet detect capture.npz --qam 16 --soft --out found.npz
     """
     import mimodet
+    from mimodet.detectors import AmbiguityWarning
     from mimodet.detectors.plausibility import doubts
     from mimodet.files.captures import check_output, load_capture, save_arrays
     from mimodet.files.errors import as_path
@@ -89,7 +90,7 @@ def detect(
     if data.noise.covariance is not None:
         contradictions = [text.replace("noise_var", "the covariance") for text in contradictions]
     # The reader has seen the shapes as saved, and words that warning in terms of the flags.
-    messages = [str(w.message) for w in caught if w.category.__name__ != "AmbiguityWarning"]
+    messages = [str(w.message) for w in caught if w.category is not AmbiguityWarning]
     for message in messages + contradictions:
         console.print(f"Warning: {message}")
     if data.noise.origin:

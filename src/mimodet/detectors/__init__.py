@@ -22,6 +22,7 @@ from mimodet.detectors.lmmse import LMMSE, ZF
 from mimodet.detectors.mf import MF
 from mimodet.detectors.mgs import AMGS, MGS, MGSMR, SMGS
 from mimodet.detectors.mmse_pic import MMSEPIC
+from mimodet.detectors.noise import AmbiguityWarning
 from mimodet.detectors.problem import Estimate, Problem
 from mimodet.detectors.sphere import Sphere
 from mimodet.detectors.stationary import SOR, GaussSeidel, Jacobi, Richardson
@@ -45,6 +46,7 @@ __all__ = [
     "THS",
     "TPG",
     "ZF",
+    "AmbiguityWarning",
     "Auto",
     "BudgetWarning",
     "DetNet",

@@ -8,13 +8,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from mimodet.arrays import Numbers
 from mimodet.detectors import candidates
 from mimodet.detectors.base import Extrinsic, LaneDetector
 from mimodet.detectors.chunks import Chunk
 from mimodet.detectors.ep import EP
 from mimodet.detectors.kbest import Paths, grow, new_paths, trace
 from mimodet.detectors.loading import load_statistics
-from mimodet.detectors.request import Numbers, Request
+from mimodet.detectors.request import Request
 from mimodet.detectors.rounds import with_pending
 from mimodet.detectors.scalar import Plain, plain
 from mimodet.detectors.tree import Tree, branch_cost, new_tree, plant

@@ -8,13 +8,15 @@ from typing import ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mimodet.arrays import as_numbers
 from mimodet.constellation import QAM
 from mimodet.detectors.chunks import Chunk, Plan
 from mimodet.detectors.detection import Detection, new_detection, write_answers
 from mimodet.detectors.loading import load_statistics, new_batch
+from mimodet.detectors.noise import warn_if_ambiguous
 from mimodet.detectors.precision import beyond_single
 from mimodet.detectors.problem import Estimate, Problem, make_problem
-from mimodet.detectors.request import Request, as_numbers
+from mimodet.detectors.request import Request
 from mimodet.kernels.arrays import full_width
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas_threads import serial_blas
@@ -60,10 +62,13 @@ class Detector(Algorithm):
         """Detect x in y = Hx + n.
 
         y is `[..., rx]` and H `[..., rx, tx]`; their leading axes broadcast. `noise_var` is the
-        complex noise variance per antenna: a scalar, or one per vector. `soft` asks for LLRs,
-        and `prior` holds LLRs `[..., tx, bits_per_symbol]`. `seed` fixes a random detector.
+        variance of one antenna's complex noise: a scalar, `[...]` for one per vector, or
+        `[..., rx]`, with as many axes as y, for one per antenna. `soft` asks for LLRs, and `prior`
+        holds LLRs `[..., tx, bits_per_symbol]`. `seed` fixes a random detector.
         """
-        found, _ = self._run(Request(y, H, noise_var, qam, soft, prior, seed))
+        request = Request(y, H, noise_var, qam, soft, prior, seed)
+        warn_if_ambiguous(noise_var, request.shape, request.rx)
+        found, _ = self._run(request)
         if found.cut_short is not None and found.cut_short.any():
             count = f"{found.cut_short.sum():,} of {found.cut_short.size:,}"
             message = f"{self} ran out of its budget on {count} vectors; see `cut_short`"

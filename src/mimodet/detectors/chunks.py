@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.detectors.request import Numbers, Request
+from mimodet.arrays import Numbers
+from mimodet.detectors.request import Request
 from mimodet.kernels.threads import thread_count
 
 _LONGEST_RUN = 256  # Vectors that follow one another on a channel. More would save little.

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mimodet.arrays import Numbers
 from mimodet.constellation import QAM
 from mimodet.detectors.chunks import Chunk
 from mimodet.detectors.problem import prior_llrs
-from mimodet.detectors.request import Numbers, Request
+from mimodet.detectors.request import Request
 from mimodet.kernels.alphabet import FAR, advantage, level_number, likeliest, nearest
 from mimodet.kernels.arrays import Array, LaneArray, real_zeros
 from mimodet.kernels.batch import Batch

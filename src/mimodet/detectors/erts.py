@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.detectors import sampling
 from mimodet.detectors.candidates import quality, resolved_noise
 from mimodet.detectors.lmmse import equalise
 from mimodet.detectors.mgs import Restarts
-from mimodet.detectors.request import Numbers
 from mimodet.detectors.scalar import Plain, ScalarDetector, note, plain, real_gram
 from mimodet.kernels.alphabet import level_number
 from mimodet.kernels.arrays import Array, LaneArray, full_width

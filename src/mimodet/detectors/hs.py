@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.constellation import QAM
 from mimodet.detectors.candidates import CandidateDetector
-from mimodet.detectors.request import Numbers
 from mimodet.kernels.alphabet import FAR
 from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.detectors.base import Extrinsic
 from mimodet.detectors.chunks import Chunk, Plan
 from mimodet.detectors.loading import lane_levels
 from mimodet.detectors.problem import make_problem
-from mimodet.detectors.request import Numbers, Request
+from mimodet.detectors.request import Request
 from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import Array, LaneArray, across_lanes, fill, zeros
 from mimodet.kernels.batch import Batch

@@ -6,8 +6,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from mimodet.arrays import Numbers
 from mimodet.constellation import QAM
-from mimodet.detectors.request import Numbers
 from mimodet.detectors.scalar import Plain, ScalarDetector, note, plain
 from mimodet.detectors.tree import Tree, branch_cost, new_tree, plant
 from mimodet.kernels.batch import Batch

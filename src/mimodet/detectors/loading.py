@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.constellation import QAM
 from mimodet.detectors.chunks import Chunk
 from mimodet.detectors.problem import prior_llrs, rescale
-from mimodet.detectors.request import Numbers, Request, Rows
+from mimodet.detectors.request import Request, Rows
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.gram import LOUD, correlate_blas, correlate_lanes

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from mimodet.arrays import Numbers, check_finite
 from mimodet.constellation import QAM
 from mimodet.detectors.chunks import Chunk
-from mimodet.detectors.request import Numbers, Request, check_finite
+from mimodet.detectors.request import Request
 from mimodet.kernels.gram import FAINT, LOUD
 
 PRIOR_LIMIT = 1000.0  # Beyond this an LLR is certainty, and would only cost digits.

@@ -7,35 +7,15 @@ import secrets
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from mimodet.arrays import Numbers, as_numbers, unbroadcast
 from mimodet.constellation import QAM
+from mimodet.detectors.noise import as_variances, equalise_antennas, per_antenna_advice
 from mimodet.limits import check_antennas, check_memory
 from mimodet.options import Seed, convert
 
-Numbers = NDArray[Any]
-
 _SINGLE = (np.float16, np.float32, np.complex64)
-
-
-def as_numbers(name: str, value: ArrayLike, *, real: bool = False) -> Numbers:
-    expected = "real numbers" if real else "numbers"
-    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        raise ValueError(f"{name} has masked entries; expected {expected} throughout")
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{name} is not an array of {expected}: {error}") from None
-    if array.dtype.kind not in ("iuf" if real else "iufc"):
-        came = reprlib.repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
-        raise ValueError(f"{name} is {came}; expected {expected}")
-    return array
-
-
-def check_finite(name: str, array: Numbers) -> None:
-    if not np.isfinite(array).all():
-        came = "NaN" if np.isnan(array).any() else "infinity"
-        raise ValueError(f"{name} contains {came}; expected finite numbers")
 
 
 def _broadcast(name: str, array: Numbers, shape: tuple[int, ...], meaning: str) -> Numbers:
@@ -103,29 +83,31 @@ class Request:
         per_symbol = 4 + self.dtype.itemsize + soft * qam.bits_per_symbol * self.real_dtype.itemsize
         check_memory(f"the result for {self.count:,} vectors", self.count * self.tx * per_symbol)
 
+        noise = as_variances(noise_var)
+        if noise.ndim == len(self.shape) + 1 and noise.shape[-1] == self.rx:
+            _broadcast("noise_var", noise, (*self.shape, self.rx), "the shape of y")
+            y, H, noise = equalise_antennas(y, unbroadcast(H, 2), unbroadcast(noise, 1), self.dtype)
+
         # An axis is shared where H does not vary along it, be H small there or a broadcast view.
         H = H[(None,) * (len(self.shape) + 2 - H.ndim)]
-        H = H[tuple(slice(None) if step else slice(1) for step in H.strides[:-2])]
+        H = unbroadcast(H, 2)
         self._shared = [length == 1 for length in H.shape[:-2]]
         self.channels = math.prod(H.shape[:-2])
         self.sharing = self.count // max(self.channels, 1)
         self.H = Rows(H, 2)
         self.y = Rows(np.broadcast_to(y, (*self.shape, self.rx)), 1)
-        self._noise = self._check_noise(noise_var)
+        self._noise = self._check_noise(noise)
         self.prior = None if prior is None else self._check_prior(prior)
 
         # A simulation sets these, so that no result depends on how it was cut into batches.
         self.first_position = 0
         self.usual_count = self.count
 
-    def _check_noise(self, noise_var: ArrayLike) -> Numbers | Rows:
-        noise = as_numbers("noise_var", noise_var, real=True)
-        check_finite("noise_var", noise)
-        if noise.size and noise.min() < 0:
-            raise ValueError(f"noise_var is negative ({noise.min()}); expected a variance, not dB")
+    def _check_noise(self, noise: Numbers) -> Numbers | Rows:
         if noise.size == 1:
             return noise.reshape(())
-        return Rows(_broadcast("noise_var", noise, self.shape, "the leading axes of y and H"), 0)
+        meaning = f"the leading axes of y and H. {per_antenna_advice(self.shape, self.rx)}"
+        return Rows(_broadcast("noise_var", noise, self.shape, meaning), 0)
 
     def _check_prior(self, prior: ArrayLike) -> Rows:
         llr, row = as_numbers("prior", prior, real=True), (self.tx, self.qam.bits_per_symbol)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.detectors.request import Numbers
+from mimodet.arrays import Numbers
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.detectors.candidates import CandidateDetector
-from mimodet.detectors.request import Numbers, Request
+from mimodet.detectors.request import Request
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
 

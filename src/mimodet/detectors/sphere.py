@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.detectors.request import Numbers
+from mimodet.arrays import Numbers
 from mimodet.detectors.scalar import Plain, ScalarDetector, note, plain
 from mimodet.detectors.tree import Tree, branch_cost, new_tree, plant
 from mimodet.kernels.batch import Batch

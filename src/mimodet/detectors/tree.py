@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.detectors.request import Numbers
+from mimodet.arrays import Numbers
 from mimodet.detectors.scalar import Plain, real_gram
 from mimodet.kernels.compile import inline, kernel
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mimodet.arrays import Numbers, as_numbers, check_finite, unbroadcast
 from mimodet.constellation import QAM
-from mimodet.detectors.request import Numbers, Request, Rows, as_numbers, check_finite
+from mimodet.detectors.request import Request, Rows
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.threads import run_all
 from mimodet.limits import check_memory
@@ -35,7 +36,7 @@ def whiten(y: ArrayLike, H: ArrayLike, covariance: ArrayLike) -> tuple[Numbers, 
         )
     for name, array in (("y", y), ("H", H), ("covariance", S)):
         check_finite(name, array)
-    S = S[tuple(slice(None) if step else slice(1) for step in S.strides[:-2])]
+    S = unbroadcast(S, 2)
     count = math.prod(np.broadcast_shapes(H.shape[:-2], S.shape[:-2]))
     check_memory("the whitened H", count * rx * request.tx * dtype.itemsize)
 

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import logsumexp
 
+from mimodet.arrays import Numbers
 from mimodet.constellation import QAM
 from mimodet.detectors import registry
 from mimodet.detectors.base import Detector
-from mimodet.detectors.request import Numbers
 from mimodet.detectors.whitening import whiten
 from mimodet.extras import require
 from mimodet.options import convert, parse

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.detectors.auto import Auto, Effort
 from mimodet.detectors.detection import Detection
 from mimodet.detectors.mf import MF
-from mimodet.detectors.request import Numbers
 from mimodet.simulation.link import Bound, Transmission
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.detectors.base import Detector
-from mimodet.detectors.request import Numbers
 from mimodet.simulation.counts import Tally
 from mimodet.simulation.link import Link, Transmission, per_unit, score
 

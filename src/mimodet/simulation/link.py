@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.constellation import QAM
 from mimodet.detectors.base import Detector
 from mimodet.detectors.detection import Detection
-from mimodet.detectors.request import Numbers, Request
+from mimodet.detectors.request import Request
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
 from mimodet.simulation.counts import Sums, Tally

@@ -10,10 +10,10 @@ import numpy as np
 
 from mimodet.adaptive.base import Lesson
 from mimodet.adaptive.registry import as_method, detector_or_method
+from mimodet.arrays import Numbers
 from mimodet.detectors import registry
 from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import System
-from mimodet.detectors.request import Numbers
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
 from mimodet.kernels.threads import threads

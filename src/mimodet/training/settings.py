@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.choice import ChannelChoice, channel_file, open_channel, size_of
 from mimodet.constellation import QAM
-from mimodet.detectors.request import Numbers
 from mimodet.kernels.threads import ThreadCount
 from mimodet.options import Count, Decibels, Positive, Seed, convert
 from mimodet.ranges import expand

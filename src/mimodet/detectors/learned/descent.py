@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from mimodet.arrays import Numbers
 from mimodet.detectors.learned.base import Parameters
-from mimodet.detectors.request import Numbers
 
 
 class Descent:

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from mimodet.arrays import Numbers
 from mimodet.detectors import iterative
 from mimodet.detectors.cg import SPLITTINGS
 from mimodet.detectors.iterative import apply_system, contain, precondition, set_scale
 from mimodet.detectors.learned.base import CompiledNetwork, Parameters
 from mimodet.detectors.learned.system import Layer, System, Tensor, total
-from mimodet.detectors.request import Numbers
 from mimodet.kernels.arrays import as_complex, as_real, copy, fill, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel

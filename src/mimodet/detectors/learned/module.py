@@ -7,6 +7,7 @@ import torch
 from mimodet.constellation import QAM
 from mimodet.detectors.learned.base import Learned, Parameters
 from mimodet.detectors.learned.system import System
+from mimodet.detectors.noise import warn_if_ambiguous
 
 
 def torch_system(y: Any, H: Any, noise_var: Any, qam: QAM) -> System:
@@ -20,7 +21,8 @@ def torch_system(y: Any, H: Any, noise_var: Any, qam: QAM) -> System:
 class Network(torch.nn.Module):
     """`network(y, H, noise_var)` gives the estimate of x, `[..., tx]`, from complex tensors.
 
-    Shapes are those of a detector's call. Gradients reach the parameters and the inputs.
+    Shapes are those of a detector's call, but for noise per antenna. Gradients reach the
+    parameters and the inputs.
     """
 
     def __init__(self, detector: Learned, parameters: Parameters, qam: QAM) -> None:
@@ -40,7 +42,9 @@ class Network(torch.nn.Module):
         split = max((axis + 1 for axis, length in enumerate(own) if length > 1), default=0)
         H = H.expand(*leading[:split], *own[split:], rx, tx).reshape(-1, rx, tx)
         y = y.expand(*leading, rx).reshape(len(H), -1, rx)
-        noise = torch.as_tensor(noise_var, dtype=real, device=y.device).expand(leading)
+        given = torch.as_tensor(noise_var, dtype=real, device=y.device)
+        noise = given.expand(leading)
+        warn_if_ambiguous(given.numpy(force=True), tuple(leading), rx)
         system = torch_system(y, H, noise.reshape(len(H), -1), self.qam)
         parameters = {name: values.to(real) for name, values in self.named_parameters()}
         x = self.detector.last_layer(parameters, system).estimate

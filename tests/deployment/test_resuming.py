@@ -11,6 +11,7 @@ import pytest
 from support import counts, heed, normal, read_csv, simulate, wait_for
 
 import mimodet
+from mimodet.files import atomic
 from mimodet.simulation.link import Link
 
 SLOW = """
@@ -142,6 +143,33 @@ def test_a_full_disk_leaves_the_last_good_state(command, monkeypatch):
     monkeypatch.setattr(os, "fsync", real)
     command(line, 200)
     assert counts(read_csv("run/results.csv")) == counts(simulate(vectors=200))
+
+
+@pytest.mark.parametrize("name", ["results.csv", "run.json", "curves.png"])
+def test_a_file_that_another_program_holds_loses_nothing(command, monkeypatch, name):
+    line, real, refusals = (
+        "simulate --rx 4 --tx 4 --qam 16 --snr 9 -d lmmse --out run",
+        os.replace,
+        [],
+    )
+    command(line, "--vectors", 100)
+    names = snapshot("run").keys()
+
+    def replace(source, target):
+        if Path(target).name == name and refusals:
+            raise refusals.pop()
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    monkeypatch.setattr(atomic, "_WAITS", (0, 0, 0))
+    for vectors, times, warned in ((200, 3, False), (300, 999, True), (300, 0, False)):
+        refusals[:] = [PermissionError(errno.EACCES, "Access is denied")] * times
+        assert ("open in another program" in command(line, "--vectors", vectors)[1]) == warned
+        assert done() == vectors
+        assert snapshot("run").keys() - names == (
+            {name.replace(".", ".pending.")} if warned else set()
+        )
+    assert read_csv("run/results.csv")[0]["vectors"] == "300"
 
 
 def test_ten_times_the_vectors_is_ten_times_the_work(computed):

@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 from pydantic import TypeAdapter, ValidationError
 
-from mimodet.files.atomic import write_text
+from mimodet.files.atomic import despite_held_files, pending, write_text
 from mimodet.files.text import read_text
 from mimodet.simulation import format_1
 from mimodet.simulation.results import Results, to_csv
@@ -31,6 +31,8 @@ def read_results(directory: str | os.PathLike[str]) -> Results:
 
 def _read(directory: Path) -> tuple[Results, list[Any]]:
     path = directory / STATE
+    if pending(path).is_file():  # Its last save found run.json open in another program.
+        path = pending(path)
     if not path.is_file():
         raise ValueError(f"{directory} is not a run directory: it has no {STATE}")
     try:
@@ -72,20 +74,24 @@ class RunDirectory:
         elif taken := [name for name in _OUTPUTS if (path / name).exists()]:
             raise ValueError(f"{path} holds a {taken[0]} but no {STATE}; choose another directory")
 
+    def _write(self, name: str, text: str) -> None:
+        with despite_held_files():
+            write_text(self.path / name, text)
+
     def save_state(self) -> None:
         started = [entry for entry in self.results.entries if entry.tally.draws]
         results = dataclasses.asdict(dataclasses.replace(self.results, entries=started))
         state = {"format": FORMAT, "runs": self._runs, "results": results}
-        write_text(self.path / STATE, json.dumps(state, indent=1, ensure_ascii=False) + "\n")
+        self._write(STATE, json.dumps(state, indent=1, ensure_ascii=False) + "\n")
 
     def save_tables(self) -> None:
         if rows := self.results.rows:
-            write_text(self.path / "results.csv", to_csv(rows))
-            write_text(self.path / "summary.csv", to_csv(self.results.summary()))
+            self._write("results.csv", to_csv(rows))
+            self._write("summary.csv", to_csv(self.results.summary()))
         if rows := self.results.block_rows:
-            write_text(self.path / "blocks.csv", to_csv(rows))
+            self._write("blocks.csv", to_csv(rows))
         if (rows := self.results.superseded_rows) or (self.path / SUPERSEDED).exists():
-            write_text(self.path / SUPERSEDED, to_csv(rows))
+            self._write(SUPERSEDED, to_csv(rows))
 
     def save_plots(self, formats: tuple[str, ...], metric: str | None) -> None:
         from mimodet.simulation import plots
@@ -95,7 +101,8 @@ class RunDirectory:
             figures["blocks"] = plots.draw({"": self.results}, plots.new_axes(), "ser", True)
         for name, figure in figures.items():
             for kind in dict.fromkeys(("png", *formats)):
-                plots.save(figure, self.path / f"{name}.{kind}")
+                with despite_held_files():
+                    plots.save(figure, self.path / f"{name}.{kind}")
 
 
 @contextmanager

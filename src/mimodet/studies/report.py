@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from mimodet.files.atomic import write_text
+from mimodet.files.atomic import despite_held_files, write_text
 from mimodet.simulation.results import to_csv
 from mimodet.studies.claims import REFUTED, REPRODUCED, UNDECIDED, Claim
 from mimodet.studies.spans import Span
@@ -87,11 +87,13 @@ def write(
     for name, figure in study.figures.items():
         links = [f"![{name}]({path.relative_to(out).as_posix()})" for path in images[name]]
         parts += [f"## {name}", figure.caption, *links]
-    write_text(out / NAME, "\n\n".join(part for part in parts if part) + "\n")
+    with despite_held_files():
+        write_text(out / NAME, "\n\n".join(part for part in parts if part) + "\n")
     rows = [
         {"claim": f.claim.text, "figure": f.claim.figure, "published": f.claim.published}
         | {key: value if math.isfinite(value) else None for key, value in f.ours._asdict().items()}
         | {"verdict": f.verdict}
         for f in findings
     ]
-    write_text(out / "claims.csv", to_csv(rows))
+    with despite_held_files():
+        write_text(out / "claims.csv", to_csv(rows))

@@ -5,7 +5,7 @@ from typing import Any
 
 import tomli_w
 
-from mimodet.files.atomic import write_text
+from mimodet.files.atomic import despite_held_files, write_text
 from mimodet.files.settings import read_settings
 from mimodet.kernels.threads import threads as use_threads
 from mimodet.options import build
@@ -92,9 +92,9 @@ class _Run:
             chosen = Experiment.load(file, **changes)
             results = simulate(chosen, folder, progress=True)
         for metric in figure.plots:
-            plots.save(
-                plots.draw({"": results}, plots.new_axes(), metric), folder / f"{metric}.png"
-            )
+            drawn = plots.draw({"": results}, plots.new_axes(), metric)
+            with despite_held_files():
+                plots.save(drawn, folder / f"{metric}.png")
         data = Data(results.rows, plots.x_column(results), chosen.metric or results.main_metric)
         return data, [folder / f"{image}.png" for image in ("curves", *figure.plots)]
 
@@ -105,7 +105,8 @@ class _Run:
             self._out / name,
         )
         folder.mkdir(exist_ok=True)
-        write_text(folder / "results.csv", to_csv(data.rows))
+        with despite_held_files():
+            write_text(folder / "results.csv", to_csv(data.rows))
         images = {
             metric: folder / f"{metric}.png" for metric in (data.metric, *figure.plots) if data.x
         }
@@ -116,5 +117,6 @@ class _Run:
                     curves.setdefault(row["detector"], []).append(row)
             ax = plots.new_axes()
             ax.set_yscale("log")
-            plots.save(plots.draw_curves(curves, ax, data.x, metric), image)
+            with despite_held_files():
+                plots.save(plots.draw_curves(curves, ax, data.x, metric), image)
         return data, list(images.values())

@@ -11,6 +11,7 @@ from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.descent import Descent
 from mimodet.detectors.learned.module import torch_system
 from mimodet.detectors.learned.system import System, Tensor
+from mimodet.files.atomic import despite_held_files
 from mimodet.files.weights import About, Weights, load_tensors, save_tensors, save_weights
 from mimodet.limits import check_memory
 from mimodet.progress import Report
@@ -111,7 +112,8 @@ class Trainer:
 
     def _save(self, state: dict[str, Tensor]) -> None:
         metadata = {"about": repr(self.about), "command": self.about.command}
-        save_tensors(self.checkpoint, "checkpoint", state, metadata)
+        with despite_held_files():
+            save_tensors(self.checkpoint, "checkpoint", state, metadata)
 
     def run(self, report: Report) -> str:
         """Returns a line on the result."""

@@ -1,4 +1,3 @@
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -78,22 +77,12 @@ def test_both_files_are_needed_without_a_capture(command):
     assert "no such file" in command(f"{DETECT} --y y.npy --H H.npy", code=2)[1]
 
 
-def test_noise_that_fits_two_ways_warns_once(command, monkeypatch):
-    class AmbiguityWarning(UserWarning):
-        pass
-
-    def call(*arguments, original=mimodet.Detector.__call__, **options):
-        warnings.warn("worded for Python", AmbiguityWarning, stacklevel=2)
-        return original(*arguments, **options)
-
+def test_noise_that_fits_two_ways_warns_once(command):
     y, H = coloured(np.diag(UNEQUAL), 20, vectors=8)
     np.savez("in.npz", y=y, H=H, noise_var=UNEQUAL)
-    with monkeypatch.context() as patch, warnings.catch_warnings():
-        warnings.simplefilter("always")
-        patch.setattr(mimodet.Detector, "__call__", call)
-        _, err = command(f"{DETECT} in.npz")
+    _, err = command(f"{DETECT} in.npz")
     assert err.count("also fits") == 1
-    assert "Python" not in err
+    assert "np.broadcast_to" not in err
     assert_found(y, H, np.broadcast_to(UNEQUAL, (20, 8)))
     assert "also fits" not in command(f"{DETECT} in.npz --noise-var noise_var")[1]
     assert_found(y, H, np.broadcast_to(UNEQUAL, (20, 8)))

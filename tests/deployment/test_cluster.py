@@ -1,5 +1,7 @@
 """A scheduler and worker processes on loopback. The workers see none of the client's files."""
 
+import json
+import re
 import shutil
 import socket
 import subprocess
@@ -75,6 +77,48 @@ def test_a_killed_worker_changes_no_count(pool, tmp_path):
         workers[0].kill()
         assert counts(run.result()) == counts(simulate(snr=15, detectors="ep", **settings))
     assert len(client.nthreads()) == 1
+
+
+@pytest.fixture
+def start_without_mimodet(tmp_path):
+    """Starts a Dask process in which `import mimodet` runs the given line."""
+    started, home = [], tmp_path / "elsewhere"
+    home.mkdir()
+
+    def start(line, role, *words):
+        (home / "mimodet.py").write_text(line)
+        flags = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        words = [sys.executable, "-m", f"distributed.cli.dask_{role}", *words, *flags]
+        started.append(subprocess.Popen(words, cwd=home, stderr=subprocess.DEVNULL))
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+MISSING = "raise ModuleNotFoundError(\"No module named 'mimodet'\")"
+SHORT = "simulate --rx 2 --tx 2 --qam 4 --snr 0 -d lmmse --scheduler"
+
+
+def test_a_scheduler_without_mimodet(command, start_without_mimodet, tmp_path):
+    file = tmp_path / "scheduler.json"
+    start_without_mimodet(MISSING, "scheduler", "--port", "0", "--scheduler-file", file)
+    wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+    address = json.loads(file.read_text())["address"]
+    assert f"scheduler at {address} lacks mimodet" in command(SHORT, address, code=2)[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"), [(MISSING, "lacks mimodet"), ("__version__ = '9'", "has mimodet 9")]
+)
+def test_a_worker_without_it_joins_late_or_early(command, start_without_mimodet, line, message):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+    with distributed.LocalCluster(n_workers=0, **local) as scheduler:
+        start_without_mimodet(line, "worker", scheduler.scheduler_address, "--no-nanny")
+        for _ in range(2):
+            error = command(SHORT, scheduler.scheduler_address, code=2)[1]
+            assert re.search(rf"Error: the Dask worker at tcp://127\S+ {message}", error)
 
 
 def test_an_unreachable_scheduler(command, monkeypatch):

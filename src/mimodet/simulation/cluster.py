@@ -5,9 +5,11 @@ import pickle
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 import mimodet
@@ -16,6 +18,7 @@ from mimodet.kernels.threads import threads
 from mimodet.progress import console
 from mimodet.simulation.counts import Tally
 from mimodet.simulation.plan import Curve, Plan
+from mimodet.simulation.provenance import curve_parts
 from mimodet.simulation.schedule import Task
 from mimodet.simulation.workers import Workers
 
@@ -36,7 +39,7 @@ def _pack(curves: list[Curve]) -> bytes:
     for name in foreign:
         cloudpickle.register_pickle_by_value(sys.modules[name])
     try:
-        return cloudpickle.dumps(curves)
+        return cloudpickle.dumps((curves, _revisions(curves)))
     except (pickle.PicklingError, TypeError) as error:
         raise ValueError(f"a detector or channel cannot be sent to the workers: {error}") from None
     finally:
@@ -44,32 +47,66 @@ def _pack(curves: list[Curve]) -> bytes:
             cloudpickle.unregister_pickle_by_value(sys.modules[name])
 
 
-def _unpack(packed: bytes, version: str) -> Any:
-    if version != mimodet.__version__:
-        raise ValueError(f"a worker has mimodet {mimodet.__version__}; expected {version}")
-    curves = pickle.loads(packed)
-    return lambda number: curves[number]  # Dask would search a list for its own objects.
+def _revisions(curves: list[Curve]) -> list[dict[str, str]]:
+    records = (curve_parts(curve.detector, curve.link) for curve in curves)
+    return [{role: part.revision for role, part in parts.items()} for parts in records]
 
 
-def _run(curve: Any, bundle: list[Any]) -> tuple[list[list[Tally]], float]:
-    start, outcomes = time.perf_counter(), []
+@lru_cache(maxsize=1)
+def _unpack(packed: bytes) -> list[Curve]:
+    curves, revisions = pickle.loads(packed)
+    if _revisions(curves) != revisions:
+        raise ValueError("a Dask worker has another revision of this experiment's algorithms")
+    return curves
+
+
+def _run(packed: bytes, bundle: list[Any]) -> tuple[list[list[Tally]], float]:
+    curves, start, outcomes = _unpack(packed), time.perf_counter(), []
     with threads(1):  # Dask runs a task on each of a worker's threads.
         for point, first, stop, numbers in bundle:
-            detectors = [curve(number).detector for number in numbers]
-            outcomes.append(curve(numbers[0]).link.run(point, first, stop, detectors))
+            detectors = [curves[number].detector for number in numbers]
+            outcomes.append(curves[numbers[0]].link.run(point, first, stop, detectors))
     return outcomes, time.perf_counter() - start
+
+
+def _entry_points(version: str) -> tuple[Callable[..., None], Callable[..., Any]]:
+    """Local functions travel as code. A process without mimodet can load them, and complain."""
+
+    def check(dask_scheduler: Any = None) -> None:
+        try:
+            found = import_module("mimodet").__version__
+        except (ImportError, AttributeError):
+            found = None
+        if found != version:
+            # Dask fills in an argument of this name with the process, be it a worker.
+            process = dask_scheduler or import_module("distributed").get_worker()
+            raise ValueError(
+                f"the Dask {type(process).__name__.lower()} at {process.address} "
+                f"{f'has mimodet {found}' if found else 'lacks mimodet'}; start it in an "
+                f"environment with mimodet {version}"
+            )
+
+    def run(packed: bytes, bundle: list[Any]) -> Any:
+        check()  # This worker may have joined late.
+        return import_module("mimodet.simulation.cluster")._run(packed, bundle)
+
+    return check, run
 
 
 class ClusterWorkers(Workers):
     def __init__(self, client: Any, plan: Plan) -> None:
         self._client, self._numbers = client, {id(c): i for i, c in enumerate(plan.curves)}
         self._threads, self._counted, self._size = -1, -math.inf, 1
+        check, self._run = _entry_points(mimodet.__version__)
+        with self._connected():
+            client.run_on_scheduler(check)
+            for answer in client.run(check, on_error="return").values():
+                if isinstance(answer, ValueError):  # Other errors are of workers that have left.
+                    raise answer
         # The result of a task, unlike scattered data, comes back if its worker dies.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._curves = client.submit(
-                _unpack, _pack(plan.curves), mimodet.__version__, pure=False
-            )
+            self._curves = client.submit(bytes, _pack(plan.curves), pure=False)
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
@@ -78,6 +115,8 @@ class ClusterWorkers(Workers):
             if self._client.status != "running":
                 raise CancelledError(f"the client is {self._client.status}")
             yield
+        except ImportError as error:
+            raise ValueError(f"a Dask worker cannot run the experiment: {error}") from None
         except killed:
             raise ValueError("a task killed several workers; they may lack memory") from None
         except (CancelledError, OSError) as error:
@@ -101,7 +140,7 @@ class ClusterWorkers(Workers):
             for task in bundle
         ]
         with self._connected():
-            return self._client.submit(_run, self._curves, jobs, pure=False)
+            return self._client.submit(self._run, self._curves, jobs, pure=False)
 
     def result(self, future: Any, seconds: float) -> list[list[Tally]] | None:
         with self._connected():

@@ -8,13 +8,13 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from mimodet import channels, coding, detectors
     from mimodet.adaptive.registry import receiver
-    from mimodet.constellation import QAM
     from mimodet.detectors import Detection, Detector, Estimate, Problem
     from mimodet.detectors.registry import detector, detector_names, register
-    from mimodet.detectors.whitening import whiten
+    from mimodet.engine.whitening import whiten
     from mimodet.files.channels import load_channels
     from mimodet.interop.sionna import for_sionna
     from mimodet.kernels.threads import threads
+    from mimodet.modulation.qam import QAM
     from mimodet.simulation.experiment import Experiment
     from mimodet.simulation.results import Results
     from mimodet.simulation.runner import simulate
@@ -46,9 +46,9 @@ __all__ = [
 # Names load on first use, so that `mimodet --help` does not wait for Numba.
 _HOMES = {
     "adaptive.registry": ("receiver",),
-    "detectors.whitening": ("whiten",),
+    "engine.whitening": ("whiten",),
     "interop.sionna": ("for_sionna",),
-    "constellation": ("QAM",),
+    "modulation.qam": ("QAM",),
     "detectors": ("Detection", "Detector", "Estimate", "Problem"),
     "detectors.registry": ("detector", "detector_names", "register"),
     "files.channels": ("load_channels",),

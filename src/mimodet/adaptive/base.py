@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from mimodet.arrays import Numbers, as_numbers, check_finite
 from mimodet.coding.base import Bits
 from mimodet.coding.frames import Frame
-from mimodet.constellation import QAM
-from mimodet.detectors.detection import Detection
+from mimodet.engine.detection import Detection
 from mimodet.limits import check_antennas
+from mimodet.modulation.qam import QAM
 from mimodet.options import Fraction
 from mimodet.revisions import Algorithm
 

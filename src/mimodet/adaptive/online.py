@@ -16,11 +16,11 @@ from pydantic import Field
 from mimodet.adaptive.base import Learner, Lesson, Method
 from mimodet.adaptive.gradients import Block, compress, gradient, meta_gradient
 from mimodet.arrays import Numbers
-from mimodet.constellation import QAM
-from mimodet.detectors.detection import Detection
 from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
+from mimodet.engine.detection import Detection
 from mimodet.kernels.blas_threads import serial_blas
+from mimodet.modulation.qam import QAM
 from mimodet.options import Count, Positive
 
 

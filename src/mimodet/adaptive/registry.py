@@ -10,10 +10,10 @@ from mimodet.adaptive.tracking import Tracking
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.coding.registry import as_code
-from mimodet.constellation import QAM
 from mimodet.detectors import registry as detectors
-from mimodet.detectors.base import Detector
 from mimodet.detectors.learned.lcgnet import LcgNet
+from mimodet.engine.base import Detector
+from mimodet.modulation.qam import QAM
 from mimodet.options import NonNegative, Seed, build, convert
 
 CLASSES: dict[str, type[Method]] = {

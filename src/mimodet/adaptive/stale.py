@@ -7,11 +7,11 @@ import numpy as np
 
 from mimodet.adaptive.base import Learner, Lesson, Method
 from mimodet.arrays import Numbers
-from mimodet.constellation import QAM
-from mimodet.detectors.base import Detector
-from mimodet.detectors.detection import Detection
 from mimodet.detectors.learned.base import Learned
+from mimodet.engine.base import Detector
+from mimodet.engine.detection import Detection
 from mimodet.extras import require
+from mimodet.modulation.qam import QAM
 
 
 @dataclass(frozen=True)

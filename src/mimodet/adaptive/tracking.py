@@ -7,10 +7,10 @@ import numpy as np
 
 from mimodet.adaptive.base import Learner, Lesson, Method
 from mimodet.arrays import Numbers
-from mimodet.constellation import QAM
 from mimodet.detectors import registry
-from mimodet.detectors.base import Detector
-from mimodet.detectors.detection import Detection
+from mimodet.engine.base import Detector
+from mimodet.engine.detection import Detection
+from mimodet.modulation.qam import QAM
 from mimodet.options import Fraction
 
 

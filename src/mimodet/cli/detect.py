@@ -57,7 +57,7 @@ def detect(
     """
     import mimodet
     from mimodet.detectors import AmbiguityWarning
-    from mimodet.detectors.plausibility import doubts
+    from mimodet.engine.plausibility import doubts
     from mimodet.files.captures import check_output, load_capture, save_arrays
     from mimodet.files.errors import as_path
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mimodet.coding.base import Code, Decoded
-from mimodet.constellation import QAM
 from mimodet.kernels.random import draw_words, make_key
+from mimodet.modulation.qam import QAM
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,31 @@
 """The detectors as classes. `mimodet.detector` builds the same ones by name."""
 
-from mimodet.detectors.amp import AMP
 from mimodet.detectors.auto import Auto
-from mimodet.detectors.base import BudgetWarning, Detector
-from mimodet.detectors.cg import CG
-from mimodet.detectors.detection import Detection
-from mimodet.detectors.ep import EP
-from mimodet.detectors.erts import ERTS
-from mimodet.detectors.gibbs import Gibbs
-from mimodet.detectors.hs import HS
-from mimodet.detectors.iga import IGA
-from mimodet.detectors.irsd import IRSD
-from mimodet.detectors.kbest import KBest
 from mimodet.detectors.learned.detnet import DetNet
 from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.mmnet import MMNet, MMNetIID
 from mimodet.detectors.learned.oampnet import OAMPNet
 from mimodet.detectors.learned.ths import THS
 from mimodet.detectors.learned.tpg import TPG, ScalableTPG
-from mimodet.detectors.lmmse import LMMSE, ZF
-from mimodet.detectors.mf import MF
-from mimodet.detectors.mgs import AMGS, MGS, MGSMR, SMGS
-from mimodet.detectors.mmse_pic import MMSEPIC
-from mimodet.detectors.noise import AmbiguityWarning
-from mimodet.detectors.problem import Estimate, Problem
-from mimodet.detectors.sphere import Sphere
-from mimodet.detectors.stationary import SOR, GaussSeidel, Jacobi, Richardson
+from mimodet.detectors.linear.cg import CG
+from mimodet.detectors.linear.lmmse import LMMSE, ZF
+from mimodet.detectors.linear.mf import MF
+from mimodet.detectors.linear.stationary import SOR, GaussSeidel, Jacobi, Richardson
+from mimodet.detectors.message_passing.amp import AMP
+from mimodet.detectors.message_passing.ep import EP
+from mimodet.detectors.message_passing.hs import HS
+from mimodet.detectors.message_passing.iga import IGA
+from mimodet.detectors.message_passing.mmse_pic import MMSEPIC
+from mimodet.detectors.sampling.gibbs import Gibbs
+from mimodet.detectors.sampling.irsd import IRSD
+from mimodet.detectors.sampling.mgs import AMGS, MGS, MGSMR, SMGS
+from mimodet.detectors.search.erts import ERTS
+from mimodet.detectors.search.kbest import KBest
+from mimodet.detectors.search.sphere import Sphere
+from mimodet.engine.base import BudgetWarning, Detector
+from mimodet.engine.detection import Detection
+from mimodet.engine.noise import AmbiguityWarning
+from mimodet.engine.problem import Estimate, Problem
 
 __all__ = [
     "AMGS",

@@ -9,16 +9,16 @@ import numpy as np
 from pydantic import Field
 
 from mimodet.arrays import Numbers
-from mimodet.detectors import candidates
-from mimodet.detectors.base import Extrinsic, LaneDetector
-from mimodet.detectors.chunks import Chunk
-from mimodet.detectors.ep import EP
-from mimodet.detectors.kbest import Paths, grow, new_paths, trace
-from mimodet.detectors.loading import load_statistics
-from mimodet.detectors.request import Request
-from mimodet.detectors.rounds import with_pending
-from mimodet.detectors.scalar import Plain, plain
-from mimodet.detectors.tree import Tree, branch_cost, new_tree, plant
+from mimodet.detectors.message_passing.ep import EP
+from mimodet.detectors.search.kbest import Paths, grow, new_paths, trace
+from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, plant
+from mimodet.engine import candidates
+from mimodet.engine.base import Extrinsic, LaneDetector
+from mimodet.engine.chunks import Chunk
+from mimodet.engine.loading import load_statistics
+from mimodet.engine.request import Request
+from mimodet.engine.rounds import with_pending
+from mimodet.engine.scalar import Plain, plain
 from mimodet.kernels.alphabet import advantage, nearest
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch

@@ -6,7 +6,7 @@ import reprlib
 from typing import Any, TypeVar
 
 from mimodet import detectors
-from mimodet.detectors.base import Detector
+from mimodet.engine.base import Detector
 from mimodet.options import build
 
 Class = TypeVar("Class", bound=type[Detector])

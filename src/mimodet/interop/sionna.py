@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mimodet.arrays import Numbers
-from mimodet.constellation import QAM
 from mimodet.detectors import registry
-from mimodet.detectors.base import Detector
-from mimodet.detectors.whitening import whiten
+from mimodet.engine.base import Detector
+from mimodet.engine.whitening import whiten
 from mimodet.extras import require
+from mimodet.modulation.qam import QAM
 from mimodet.options import convert, parse
 
 Output = Literal["bit", "symbol"]

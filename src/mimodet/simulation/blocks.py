@@ -9,7 +9,7 @@ from mimodet.adaptive.base import Method
 from mimodet.adaptive.registry import as_method
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
-from mimodet.detectors.detection import Detection
+from mimodet.engine.detection import Detection
 from mimodet.kernels.compile import working_time
 from mimodet.simulation.coded import CodedLink, score_messages
 from mimodet.simulation.counts import Tally

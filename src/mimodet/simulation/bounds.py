@@ -6,8 +6,8 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.auto import Auto, Effort
-from mimodet.detectors.detection import Detection
-from mimodet.detectors.mf import MF
+from mimodet.detectors.linear.mf import MF
+from mimodet.engine.detection import Detection
 from mimodet.simulation.link import Bound, Transmission
 
 

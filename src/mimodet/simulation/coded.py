@@ -8,7 +8,7 @@ from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
-from mimodet.detectors.base import Detector
+from mimodet.engine.base import Detector
 from mimodet.simulation.counts import Tally
 from mimodet.simulation.link import Link, Transmission, per_unit, score
 

@@ -11,10 +11,10 @@ from pydantic import Field
 
 from mimodet.adaptive.base import Method
 from mimodet.channels.choice import ChannelChoice
-from mimodet.constellation import QAM
-from mimodet.detectors.base import Detector
+from mimodet.engine.base import Detector
 from mimodet.files.settings import read_settings
 from mimodet.kernels.threads import ThreadCount
+from mimodet.modulation.qam import QAM
 from mimodet.options import (
     Count,
     Decibels,

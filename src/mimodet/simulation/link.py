@@ -7,12 +7,12 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
-from mimodet.constellation import QAM
-from mimodet.detectors.base import Detector
-from mimodet.detectors.detection import Detection
-from mimodet.detectors.request import Request
+from mimodet.engine.base import Detector
+from mimodet.engine.detection import Detection
+from mimodet.engine.request import Request
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
+from mimodet.modulation.qam import QAM
 from mimodet.simulation.counts import Sums, Tally
 
 

@@ -11,8 +11,8 @@ from mimodet.channels.base import Channel
 from mimodet.channels.choice import open_channel, size_of
 from mimodet.channels.recorded import Recorded
 from mimodet.coding.registry import as_code
-from mimodet.constellation import QAM
 from mimodet.limits import check_memory
+from mimodet.modulation.qam import QAM
 from mimodet.options import build, option_names, parse, unknown
 from mimodet.ranges import expand
 from mimodet.simulation import bounds

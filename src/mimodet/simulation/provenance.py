@@ -9,8 +9,8 @@ from typing import Any
 
 import mimodet
 from mimodet.channels.choice import channel_file
-from mimodet.detectors.base import Detector
 from mimodet.detectors.learned.base import Learned
+from mimodet.engine.base import Detector
 from mimodet.options import Options, option_names
 from mimodet.revisions import Algorithm, Part
 from mimodet.simulation.coded import CodedLink

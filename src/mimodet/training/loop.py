@@ -10,8 +10,8 @@ import numpy as np
 
 from mimodet.channels.recorded import Recorded
 from mimodet.detectors import registry
-from mimodet.detectors.base import Detector
 from mimodet.detectors.learned.base import Learned
+from mimodet.engine.base import Detector
 from mimodet.extras import require
 from mimodet.kernels import threads
 from mimodet.kernels.blas_threads import serial_blas

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 
 from mimodet.arrays import Numbers
-from mimodet.constellation import QAM
 from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.descent import Descent
 from mimodet.detectors.learned.mmnet import MMNet
 from mimodet.detectors.learned.module import torch_system
 from mimodet.extras import serial_torch
+from mimodet.modulation.qam import QAM
 from mimodet.training.recipes import RECIPES
 
 _STEPS = 200

@@ -11,8 +11,8 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.choice import ChannelChoice, channel_file, open_channel, size_of
-from mimodet.constellation import QAM
 from mimodet.kernels.threads import ThreadCount
+from mimodet.modulation.qam import QAM
 from mimodet.options import Count, Decibels, Positive, Seed, convert
 from mimodet.ranges import expand
 

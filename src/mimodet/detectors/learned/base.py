@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from mimodet.constellation import QAM
-from mimodet.detectors import candidates
-from mimodet.detectors.base import Detector, LaneDetector
-from mimodet.detectors.chunks import Chunk, Plan
 from mimodet.detectors.learned.system import Layer, System, Tensor
-from mimodet.detectors.loading import load_statistics
-from mimodet.detectors.problem import Problem, make_problem
-from mimodet.detectors.request import Request
+from mimodet.engine import candidates
+from mimodet.engine.base import Detector, LaneDetector
+from mimodet.engine.chunks import Chunk, Plan
+from mimodet.engine.loading import load_statistics
+from mimodet.engine.problem import Problem, make_problem
+from mimodet.engine.request import Request
 from mimodet.extras import require
 from mimodet.files.weights import About, Weights, load_weights
 from mimodet.kernels.batch import Batch
+from mimodet.modulation.qam import QAM
 from mimodet.options import Count, write
 
 if TYPE_CHECKING:

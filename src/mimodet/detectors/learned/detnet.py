@@ -6,10 +6,10 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
-from mimodet.constellation import QAM
-from mimodet.detectors.hs import check_qpsk
 from mimodet.detectors.learned.base import Learned, Parameters
 from mimodet.detectors.learned.system import Layer, System
+from mimodet.detectors.message_passing.hs import check_qpsk
+from mimodet.modulation.qam import QAM
 
 Width = Annotated[float, Field(gt=0, le=64)]
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.detectors import iterative
-from mimodet.detectors.cg import SPLITTINGS
-from mimodet.detectors.iterative import apply_system, contain, precondition, set_scale
 from mimodet.detectors.learned.base import CompiledNetwork, Parameters
 from mimodet.detectors.learned.system import Layer, System, Tensor, total
+from mimodet.detectors.linear import iterative
+from mimodet.detectors.linear.cg import SPLITTINGS
+from mimodet.detectors.linear.iterative import apply_system, contain, precondition, set_scale
 from mimodet.kernels.arrays import as_complex, as_real, copy, fill, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel

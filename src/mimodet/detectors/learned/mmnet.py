@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.constellation import QAM
 from mimodet.detectors.learned.base import Learned, Parameters
 from mimodet.detectors.learned.system import Layer, System, Tensor, total
-from mimodet.detectors.problem import Problem
+from mimodet.engine.problem import Problem
 from mimodet.extras import require, serial_torch
+from mimodet.modulation.qam import QAM
 from mimodet.options import Count, Positive
 
 LAYERS = 10

@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
-from mimodet.constellation import QAM
 from mimodet.detectors.learned.base import Learned, Parameters
 from mimodet.detectors.learned.system import System
-from mimodet.detectors.noise import warn_if_ambiguous
+from mimodet.engine.noise import warn_if_ambiguous
+from mimodet.modulation.qam import QAM
 
 
 def torch_system(y: Any, H: Any, noise_var: Any, qam: QAM) -> System:

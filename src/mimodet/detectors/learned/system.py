@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.constellation import QAM
+from mimodet.modulation.qam import QAM
 
 Tensor = Any  # A NumPy array or a PyTorch tensor.
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.constellation import QAM
-from mimodet.detectors.hs import check_qpsk
 from mimodet.detectors.learned.base import Learned, Parameters
 from mimodet.detectors.learned.system import Layer, System, Tensor
+from mimodet.detectors.message_passing.hs import check_qpsk
+from mimodet.modulation.qam import QAM
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Filters, and iterations that tend to one."""

@@ -1,0 +1,107 @@
+"""What the iterative solvers of the LMMSE system A x = Hᴴy, with A = HᴴH + σ²I, share."""
+
+from dataclasses import dataclass, field
+
+from mimodet.engine.base import LaneDetector
+from mimodet.kernels.alphabet import FAR
+from mimodet.kernels.arrays import Array, as_complex, as_real, real_zeros, zeros
+from mimodet.kernels.batch import Batch, set_stream
+from mimodet.kernels.cavity import cavity, rounding_floor
+from mimodet.kernels.cholesky import factorise, new_factor
+from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.maths import any_lane, clip, maximum, spread, squared
+from mimodet.kernels.products import multiply, solve_lower, solve_upper
+from mimodet.kernels.simd import Lanes
+
+# With A = L + D + U, a splitting M is I/ω, D/ω, D/ω + L, D/ω + U or (D + L)D⁻¹(D + U).
+IDENTITY, DIAGONAL, LOWER, UPPER, SYMMETRIC = range(5)
+
+
+@dataclass(frozen=True)
+class IterativeSolver(LaneDetector):
+    """A solver leaves its x in `batch.mean`.
+
+    Options:
+        unbiased: divide by LMMSE's gains before slicing, so that the limit is exactly lmmse.
+            That takes one factorisation. false slices the iterate itself, as the papers do.
+    """
+
+    unbiased: bool = field(default=True, kw_only=True)
+
+    def _solve(self, batch: Batch) -> None:
+        raise NotImplementedError
+
+    def _detect(self, batch: Batch) -> None:
+        self._solve(batch)
+        _judge(batch, self.unbiased)
+
+
+@inline
+def apply_system(gram: Array, noise: Lanes, x: Array, out: Array) -> None:
+    """out = A x."""
+    multiply(gram, x, out)
+    for i in range(len(x)):
+        out[i] += noise * x[i]
+
+
+@inline
+def set_scale(splitting: int, gram: Array, noise: Lanes, omega: Lanes, scale: Array) -> None:
+    """The reciprocals of M's diagonal."""
+    for i in range(len(scale)):
+        scale[i] = omega if splitting == IDENTITY else omega / (gram[i, i].real + noise)
+
+
+@kernel
+def precondition(splitting: int, gram: Array, scale: Array, x: Array) -> None:
+    """Replace x by M⁻¹x."""
+    if splitting in (IDENTITY, DIAGONAL):
+        for i in range(len(x)):
+            x[i] *= scale[i]
+    if splitting in (LOWER, SYMMETRIC):
+        solve_lower(gram, scale, x)
+    if splitting == SYMMETRIC:
+        for i in range(len(x)):
+            x[i] /= scale[i]
+    if splitting in (UPPER, SYMMETRIC):
+        solve_upper(gram, scale, x)
+
+
+@inline
+def contain(x: Array) -> None:
+    """Keep a diverging iteration finite."""
+    parts = as_real(x)
+    for i in range(len(parts)):
+        parts[i] = clip(parts[i], -FAR, FAR)
+
+
+@kernel
+def _judge(batch: Batch, unbiased: bool) -> None:
+    """Turn solutions into beliefs. What is left of the residual adds to their variance."""
+    groups, run, tx = batch.matched.shape
+    product = zeros(batch.gram.shape[1], batch.gram)
+    loading, inverse = real_zeros(len(product), product), real_zeros(len(product), product)
+    factor = new_factor(product)
+    for group in range(groups):
+        gram, factored = batch.gram[group], -1.0
+        for vector in range(run):
+            x, noise = as_complex(batch.mean[group, vector]), batch.noise[group, vector]
+            if any_lane(noise != factored):
+                factored = noise
+                for i in range(len(product)):
+                    loading[i] = maximum(noise, rounding_floor(gram[i, i]))
+                    inverse[i] = 1.0 / (gram[i, i].real + loading[i])
+                if unbiased:
+                    factorise(factor, gram, loading, inverse)
+            apply_system(gram, noise, x, product)
+            unsolved = spread(0.0, noise)
+            for i in range(tx):
+                step = (batch.matched[group, vector, i] - product[i]) / (
+                    gram[i, i].real + loading[i]
+                )
+                unsolved += squared(step) * (1 / tx)
+            for i in range(tx):
+                mean, variance = x[i], loading[i] * inverse[i]
+                if unbiased:
+                    mean, gain = cavity(x[i], inverse[i], loading[i], 0.0)
+                    variance = loading[i] / gain
+                set_stream(batch, group, vector, i, mean, variance + unsolved)

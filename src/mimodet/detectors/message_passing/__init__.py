@@ -1,0 +1,1 @@
+"""Detectors that refine a belief about each stream from those about the others."""

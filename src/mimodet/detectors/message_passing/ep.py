@@ -1,0 +1,113 @@
+"""Expectation propagation."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mimodet.engine.base import Extrinsic, LaneDetector
+from mimodet.kernels.alphabet import moments
+from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
+from mimodet.kernels.batch import Batch
+from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
+from mimodet.kernels.cholesky import factorise, new_factor, solve
+from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.maths import epsilon, maximum, minimum, spread
+from mimodet.kernels.simd import Lanes, where
+from mimodet.kernels.stopping import is_set
+from mimodet.options import Count, Damping
+
+
+@dataclass(frozen=True)
+class EP(LaneDetector, Extrinsic):
+    """Expectation propagation on the real model: LMMSE, with Gaussian priors refitted each time.
+
+    Céspedes, Olmos, Sánchez-Fernández and Perez-Cruz, "Expectation Propagation Detection for
+    High-Order High-Dimensional MIMO Systems", 2014.
+
+    Options:
+        iterations: how many times the priors (sites) are refitted. Each costs a factorisation.
+        damping: the weight kept on a site's old value.
+        start: the sites' first variance. For L levels of energy E, sionna is E·L/(L−1) and
+            textbook is E.
+    """
+
+    name = "ep"
+    _wanted = frozenset({"statistics", "estimate"})
+
+    iterations: Count = 10
+    damping: Damping = 0.9
+    start: Literal["sionna", "textbook"] = "sionna"
+
+    def _detect(self, batch: Batch) -> None:
+        levels = batch.levels.shape[0]
+        widening = levels / (levels - 1) if self.start == "sionna" else 1.0
+        _propagate(batch, self.iterations, self.damping, widening)
+
+
+@inline
+def _least_variance(gain: Lanes, noise: Lanes) -> Lanes:
+    """Less for a stream so strong that this much doubt about it would rival the noise."""
+    return minimum(0.02 * noise / gain, 1e-6 if epsilon(noise) > 1e-10 else 1e-12)
+
+
+@kernel
+def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -> None:
+    groups, run, n = batch.mean.shape
+    x = real_zeros(2 * batch.gram.shape[1], batch.gram)
+    loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
+    # Site i is exp(γx − λx²/2).
+    lam, gamma, noise = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
+    shift, ceiling, floor = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
+    factor, levels = new_factor(x), batch.levels
+    zero = spread(0.0, levels[0])
+    for group in range(groups):
+        gram = batch.gram[group]
+        for vector in range(run):
+            matched, prior = as_real(batch.matched[group, vector]), batch.logits[group, vector]
+            for i in range(n):
+                least = rounding_floor(gram[i // 2, i // 2])
+                noise[i] = 0.5 * maximum(batch.noise[group, vector], least)
+                ceiling[i] = rounding_ceiling(gram[i // 2, i // 2].real + noise[i])
+                floor[i] = _least_variance(gram[i // 2, i // 2].real, noise[i])
+                mean, variance = zero, zero + 0.5
+                if prior.shape[1]:
+                    mean, variance = moments(zero, zero, levels, prior[i])
+                lam[i] = 1.0 / maximum(variance * widening, floor[i])
+                gamma[i] = mean * lam[i]
+            fill(loading, 1.0)
+            fill(x, 0.0)
+            for _ in range(iterations):
+                if is_set(batch.stop):
+                    return
+                for i in range(n):
+                    loading[i] = minimum(noise[i] * lam[i], ceiling[i])
+                    shift[i] = loading[i] * gamma[i] / lam[i]
+                    x[i] = matched[i] + shift[i]
+                factorise(factor, gram, loading, inverse)
+                solve(factor, x)
+                for i in range(n):
+                    seen, gain = cavity(x[i], inverse[i], loading[i], shift[i])
+                    precision = minimum(gain / noise[i], 1.0 / floor[i])
+                    mean, variance = moments(seen, precision, levels, prior[i])
+                    variance = maximum(variance, floor[i])
+                    _refit(lam, gamma, i, seen, precision, mean, variance, damping)
+                    at = group, vector, i
+                    batch.mean[at], batch.precision[at], batch.estimate[at] = seen, precision, mean
+
+
+@inline
+def _refit(
+    lam: Array,
+    gamma: Array,
+    i: int,
+    seen: Lanes,
+    precision: Lanes,
+    mean: Lanes,
+    variance: Lanes,
+    damping: float,
+) -> None:
+    """Move site i towards the one that gives the cavity this mean and variance, if it is proper."""
+    total = 1.0 / variance
+    new_lam, new_gamma = total - precision, mean * total - seen * precision
+    step = where(new_lam > 0.0, spread(1.0 - damping, total), 0.0)
+    lam[i] += step * (new_lam - lam[i])
+    gamma[i] += step * (new_gamma - gamma[i])

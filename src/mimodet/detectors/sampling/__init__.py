@@ -1,0 +1,1 @@
+"""Markov chains over the vectors of symbols."""

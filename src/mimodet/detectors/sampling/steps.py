@@ -1,0 +1,73 @@
+"""The random steps that the samplers are built from."""
+
+from mimodet.engine.candidates import Chain, curvature, refresh
+from mimodet.kernels.alphabet import FAR, advantage, level_at, nearest
+from mimodet.kernels.arrays import Array, real_zeros
+from mimodet.kernels.batch import Batch
+from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.maths import clip, exp, log, minimum, rint, spread
+from mimodet.kernels.random import philox, uniform
+from mimodet.kernels.simd import Lanes, where
+
+
+@inline
+def new_uniforms(count: int, batch: Batch) -> Array:
+    return real_zeros((count + 3) // 4 * 4, batch.levels)
+
+
+@kernel
+def draw_uniforms(
+    out: Array, batch: Batch, group: int, vector: int, attempt: int, step: int
+) -> None:
+    """Numbers that depend on the seed, each vector's position, the attempt and the step alone."""
+    low = batch.position[group, vector, 0]
+    high = batch.position[group, vector, 1] + 4096 * attempt
+    for i in range(0, len(out), 4):
+        a, b, c, d = philox(batch.key, low, high, (step * len(out) + i) >> 2)
+        out[i], out[i + 1] = uniform(a, out), uniform(b, out)
+        out[i + 2], out[i + 3] = uniform(c, out), uniform(d, out)
+
+
+@inline
+def uniform_level(u: Lanes, first: Lanes, last: Lanes, levels: Array) -> Lanes:
+    """One of the levels numbered `first` to `last`."""
+    return level_at(minimum(first + rint(u * (last - first + 1.0) - 0.5), last), levels)
+
+
+@inline
+def start_at_random(chain: Chain, uniforms: Array, batch: Batch, group: int, vector: int) -> None:
+    zero = spread(0.0, uniforms[0])
+    for i in range(len(chain.x)):
+        chain.x[i] = uniform_level(uniforms[i], zero, zero + (len(batch.levels) - 1), batch.levels)
+    refresh(chain, batch, group, vector)
+
+
+@inline
+def best_value(chain: Chain, gram: Array, i: int) -> Lanes:
+    """Where coordinate i fits y best, given the others."""
+    return clip(chain.x[i] + chain.gradient[i] / curvature(gram, i), -FAR, FAR)
+
+
+@inline
+def weigh_levels(mean: Lanes, precision: Lanes, levels: Array, cumulative: Array) -> Lanes:
+    """Running sums of a discrete Gaussian's weights. Returns the level whose weight is 1."""
+    peak, total = nearest(mean, levels), spread(0.0, mean)
+    for k in range(len(levels)):
+        total += exp(minimum(advantage(levels[k], peak, mean, precision), 0.0))
+        cumulative[k] = total
+    return peak
+
+
+@inline
+def pick_level(u: Lanes, levels: Array, cumulative: Array) -> Lanes:
+    threshold, number = u * cumulative[len(levels) - 1], spread(0.0, u)
+    for k in range(len(levels) - 1):
+        number = where(cumulative[k] < threshold, number + 1.0, number)
+    return level_at(number, levels)
+
+
+@inline
+def log_probability(
+    level: Lanes, peak: Lanes, mean: Lanes, precision: Lanes, cumulative: Array
+) -> Lanes:
+    return advantage(level, peak, mean, precision) - log(cumulative[len(cumulative) - 1])

@@ -1,0 +1,1 @@
+"""Searches of a tree or of neighbouring vectors."""

@@ -1,0 +1,1 @@
+"""What one call to a detector goes through, and the base classes."""

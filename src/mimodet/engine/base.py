@@ -1,0 +1,195 @@
+"""The base of all detectors: it checks, scales, chunks and threads, so that they need not."""
+
+import warnings
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimodet.arrays import as_numbers
+from mimodet.engine.chunks import Chunk, Plan
+from mimodet.engine.detection import Detection, new_detection, write_answers
+from mimodet.engine.loading import load_statistics, new_batch
+from mimodet.engine.noise import warn_if_ambiguous
+from mimodet.engine.precision import beyond_single
+from mimodet.engine.problem import Estimate, Problem, make_problem
+from mimodet.engine.request import Request
+from mimodet.kernels.arrays import full_width
+from mimodet.kernels.batch import Batch
+from mimodet.kernels.blas_threads import serial_blas
+from mimodet.kernels.compile import working_time
+from mimodet.kernels.stopping import check_wanted
+from mimodet.kernels.threads import run_all
+from mimodet.modulation.qam import QAM
+from mimodet.revisions import Algorithm
+
+
+class BudgetWarning(UserWarning):
+    """A search ran out of its budget, so that some answers may not be the best ones."""
+
+
+@dataclass(frozen=True)
+class Detector(Algorithm):
+    """A detector is a frozen dataclass whose fields are its options.
+
+    To write one in NumPy, subclass this and define `estimate`.
+
+    Options:
+        demapping: LLRs from the best level of each bit value (maxlog) or from all levels (app).
+    """
+
+    takes_prior: ClassVar[bool] = False
+    soft_revision: ClassVar[int] = 1  # As `revision`, for a change to the LLRs alone.
+
+    # The optional arrays of a Batch that this detector reads or fills.
+    _wanted: ClassVar[frozenset[str]] = frozenset()
+
+    demapping: Literal["maxlog", "app"] = field(default="maxlog", kw_only=True, repr=False)
+
+    def __call__(
+        self,
+        y: ArrayLike,
+        H: ArrayLike,
+        noise_var: ArrayLike,
+        qam: QAM,
+        *,
+        soft: bool = False,
+        prior: ArrayLike | None = None,
+        seed: int | None = None,
+    ) -> Detection:
+        """Detect x in y = Hx + n.
+
+        y is `[..., rx]` and H `[..., rx, tx]`; their leading axes broadcast. `noise_var` is the
+        variance of one antenna's complex noise: a scalar, `[...]` for one per vector, or
+        `[..., rx]`, with as many axes as y, for one per antenna. `soft` asks for LLRs, and `prior`
+        holds LLRs `[..., tx, bits_per_symbol]`. `seed` fixes a random detector.
+        """
+        request = Request(y, H, noise_var, qam, soft, prior, seed)
+        warn_if_ambiguous(noise_var, request.shape, request.rx)
+        found, _ = self._run(request)
+        if found.cut_short is not None and found.cut_short.any():
+            count = f"{found.cut_short.sum():,} of {found.cut_short.size:,}"
+            message = f"{self} ran out of its budget on {count} vectors; see `cut_short`"
+            warnings.warn(message, BudgetWarning, stacklevel=2)
+        return found
+
+    def check(self, rx: int, tx: int, qam: QAM) -> None:
+        """Raise ValueError for a size or a constellation that this detector cannot serve."""
+
+    def estimate(self, problem: Problem) -> Estimate:
+        """The algorithm of a NumPy detector. Several threads may be in it at once."""
+        raise ValueError(f"{type(self).__name__} does not define estimate(problem)")
+
+    def _run(self, request: Request) -> tuple[Detection, float]:
+        """The detection, and the CPU seconds that it took on all threads."""
+        self.check(request.rx, request.tx, request.qam)
+        if request.prior is not None and not self.takes_prior:
+            raise ValueError(f"prior was given, but {self} cannot use one; ep can")
+        found = new_detection(request, self._wanted)
+        if request.count == 0:
+            return found, 0.0
+        plan, wanted = self._plan(request), self._arrays(request)
+
+        def answer(request: Request, chunk: Chunk) -> Batch:
+            batch = new_batch(request, chunk, wanted)
+            self._fill(batch, request, chunk)
+            check_wanted()
+            extrinsic = isinstance(self, Extrinsic) and self.extrinsic
+            write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
+            return batch
+
+        def detect(number: int) -> float:
+            start, chunk = working_time(), plan[number]
+            batch = answer(request, chunk)
+            if request.dtype == np.complex64 and "statistics" in wanted:
+                width = min(plan.width, full_width(np.complex128))
+                if (again := beyond_single(batch, chunk, width)) is not None:
+                    answer(request.in_double(), again)
+            return working_time() - start
+
+        with serial_blas() if plan.width == 1 else nullcontext():
+            return found, sum(run_all(detect, len(plan), self._may_block(request)))
+
+    def _may_block(self, request: Request) -> bool:
+        """Whether a chunk can stay in a kernel for long enough to delay Ctrl-C."""
+        return False
+
+    def _arrays(self, request: Request) -> frozenset[str]:
+        return self._wanted
+
+    def _plan(self, request: Request) -> Plan:
+        item = request.dtype.itemsize
+        channel_bytes = request.tx * (request.rx + request.tx) * item
+        return Plan(request, 1, channel_bytes, _vector_bytes(request), 1 << 22)
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        """Write the beliefs of one chunk."""
+        answer = self.estimate(make_problem(request, chunk))
+        if not isinstance(answer, Estimate):
+            raise ValueError(f"{self} returned {type(answer).__name__}; expected an Estimate")
+        mean = batch.mean.values[..., 0].view(request.dtype)
+        if as_numbers("Estimate.mean", answer.mean).shape != mean.shape:
+            came = np.shape(answer.mean)
+            raise ValueError(f"{self} returned a mean of shape {came}; expected {mean.shape}")
+        if np.isnan(answer.mean).any():
+            raise ValueError(f"{self} returned a mean that contains NaN")
+        if answer.variance is None and (request.soft or request.prior is not None):
+            raise ValueError(f"{self} returned no variance, which soft=True and priors need")
+        variance = as_numbers(
+            "Estimate.variance", 1 if answer.variance is None else answer.variance
+        )
+        if not (variance.real >= 0).all():
+            raise ValueError(f"{self} returned a variance that is negative or NaN")
+        with np.errstate(all="ignore"):
+            mean[...] = answer.mean
+            batch.precision.values.reshape(*mean.shape, 2)[...] = 2 / variance.real[..., None]
+        if "work" in self._wanted:
+            batch.work.values[..., 0] = answer.work
+
+
+def _vector_bytes(request: Request) -> int:
+    has_logits = request.soft or request.prior is not None
+    numbers = request.rx + request.tx * (5 + has_logits * len(request.qam.levels))
+    return numbers * request.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Extrinsic(Detector):
+    """For detectors that take priors.
+
+    Options:
+        extrinsic: subtract the prior from the LLRs, as a decoder in a turbo loop needs.
+    """
+
+    takes_prior: ClassVar[bool] = True
+
+    extrinsic: bool = field(default=False, kw_only=True, repr=False)
+
+
+@dataclass(frozen=True)
+class LaneDetector(Detector):
+    """A detector whose algorithm is a kernel over a Batch."""
+
+    _wanted: ClassVar[frozenset[str]] = frozenset({"statistics"})
+
+    def _detect(self, batch: Batch) -> None:
+        raise NotImplementedError
+
+    def _may_block(self, request: Request) -> bool:
+        operations = request.count * request.tx**2 * (request.rx + request.tx)
+        return "candidates" in self._wanted or operations > 1e7
+
+    def _width(self, request: Request) -> int:
+        """Full lanes, unless matrices are too large for the cache or too few to fill them."""
+        large = request.tx > 320 or (request.tx >= 96 and request.usual_count <= 4)
+        return 1 if large else full_width(request.dtype)
+
+    def _plan(self, request: Request) -> Plan:
+        channel_bytes = request.tx**2 * request.dtype.itemsize
+        return Plan(request, self._width(request), channel_bytes, _vector_bytes(request), 1 << 22)
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        load_statistics(batch, request, chunk)
+        self._detect(batch)

@@ -1,0 +1,61 @@
+"""Finding the problems that single precision cannot serve.
+
+Rounding blurs HᴴH by ε times its largest entry, and a detector divides by the least eigenvalue of
+A = HᴴH + σ²I. So trouble needs a high SNR, and with it unequal users or an ill-conditioned channel.
+"""
+
+import numpy as np
+
+from mimodet.engine.chunks import Chunk
+from mimodet.kernels.arrays import Array, LaneArray, real_zeros, zeros
+from mimodet.kernels.batch import Batch
+from mimodet.kernels.cavity import rounding_floor
+from mimodet.kernels.cholesky import factorise, new_factor
+from mimodet.kernels.compile import kernel
+from mimodet.kernels.maths import any_lane, maximum, spread
+
+_LARGEST_CONDITION = 1e4  # Of max Aᵢᵢ · max (A⁻¹)ⱼⱼ. Three digits are left there.
+
+
+def beyond_single(batch: Batch, chunk: Chunk, width: int) -> Chunk | None:
+    """Those problems of a loaded batch, packed into lanes of this width."""
+    noise, tx = batch.noise.values, batch.matched.shape[2]
+    if noise.min() * _LARGEST_CONDITION > batch.rx * tx:  # The trace of HᴴH.
+        return None
+    strongest = batch.gram.values[..., 0, :].diagonal(0, 1, 2).max(-1)[:, None]
+    if (noise * _LARGEST_CONDITION > strongest).all():
+        return None
+    weakness = LaneArray(batch.noise.shape, noise.dtype, noise.shape[-1])
+    _largest_inverse(batch, weakness)
+    chosen = (strongest * weakness.values > _LARGEST_CONDITION).swapaxes(1, 2)
+    group, lane = np.nonzero(chosen.any(-1))
+    if len(group) == 0:
+        return None
+    slots = np.minimum(np.arange(-(-len(group) // width) * width), len(group) - 1)
+    groups, lanes = group[slots].reshape(-1, width), lane[slots].reshape(-1, width)
+    # On a shared channel, a chosen vector stands in for the others, which keep their answers.
+    chosen, positions = chosen[groups, lanes], chunk.positions[groups, :, lanes]
+    stand_in = np.take_along_axis(positions, chosen.argmax(-1)[..., None], -1)
+    positions = np.where(chosen, positions, stand_in).swapaxes(1, 2)
+    return Chunk(chunk.channels[groups, lanes], np.ascontiguousarray(positions))
+
+
+@kernel
+def _largest_inverse(batch: Batch, out: Array) -> None:
+    """max (A⁻¹)ⱼⱼ for each vector."""
+    groups, run, tx = batch.matched.shape
+    like = zeros(batch.gram.shape[1], batch.gram)
+    loading, inverse = real_zeros(len(like), like), real_zeros(len(like), like)
+    factor = new_factor(like)
+    for group in range(groups):
+        gram, factored, largest = batch.gram[group], -1.0, 0.0
+        for vector in range(run):
+            noise = batch.noise[group, vector]
+            if any_lane(noise != factored):
+                factored, largest = noise, spread(0.0, noise)
+                for i in range(len(like)):
+                    loading[i] = maximum(noise, rounding_floor(gram[i, i]))
+                factorise(factor, gram, loading, inverse)
+                for i in range(tx):
+                    largest = maximum(largest, inverse[i])
+            out[group, vector] = largest

@@ -1,0 +1,77 @@
+"""LLRs that allow for the vectors which a sampler never saw.
+
+A few candidates overstate their own certainty, most of all when the chain has stalled. So their
+marginals are mixed with LMMSE's, which stand for all other vectors. Each side weighs as much as it
+explains y: the best candidate by exp(−cost/σ²)/Mᵗˣ, and the rest by y's density for a Gaussian x.
+"""
+
+import math
+
+from mimodet.kernels.alphabet import FAR, advantage, nearest
+from mimodet.kernels.arrays import Array, as_real, copy, fill, real_zeros, zeros
+from mimodet.kernels.batch import Batch
+from mimodet.kernels.cavity import cavity, rounding_floor
+from mimodet.kernels.cholesky import factorise, inverse_pivot, new_factor, solve
+from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.maths import any_lane, clip, exp, log, maximum, spread
+from mimodet.kernels.products import inner
+from mimodet.kernels.simd import Lanes, where
+
+
+@kernel
+def allow_for_unvisited(batch: Batch, limit: float) -> None:
+    """`batch.logits` comes with the candidates' logits, and `batch.cost` with the decision's."""
+    groups, run, tx = batch.matched.shape
+    levels, x = batch.levels, zeros(batch.gram.shape[1], batch.gram)
+    loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
+    factor, gaussian = new_factor(x), real_zeros(len(levels), x)
+    for group in range(groups):
+        gram, factored, log_determinant = batch.gram[group], -1.0, 0.0
+        for vector in range(run):
+            noise, matched = batch.noise[group, vector], batch.matched[group, vector]
+            if any_lane(noise != factored):
+                factored, log_determinant = noise, spread(0.0, noise)  # Of I + HᴴH/σ².
+                for i in range(len(x)):
+                    loading[i] = maximum(noise, rounding_floor(gram[i, i]))
+                factorise(factor, gram, loading, inverse)
+                for i in range(tx):
+                    log_determinant -= 2.0 * log(inverse_pivot(factor, len(x), i)) + log(loading[i])
+            fill(x, 0.0)
+            copy(x, matched)
+            solve(factor, x)
+            energy = batch.energy[group, vector]
+            excess = batch.cost[group, vector] - (energy - inner(matched, x))
+            misfit = excess / maximum(noise, rounding_floor(energy))
+            log_odds = clip(misfit - log_determinant + 2 * tx * math.log(len(levels)), -FAR, FAR)
+            for i in range(2 * tx):
+                own = loading[i // 2]
+                mean, gain = cavity(as_real(x)[i], inverse[i // 2], own, 0.0)
+                mean, best = clip(mean, -FAR, FAR), nearest(batch.mean[group, vector, i], levels)
+                for k in range(len(levels)):
+                    gaussian[k] = advantage(levels[k], best, mean, 2.0 * gain / own)
+                _mix(batch.logits[group, vector, i], gaussian, log_odds, best, levels, limit)
+
+
+@inline
+def _log_add(a: Lanes, b: Lanes) -> Lanes:
+    return maximum(a, b) + log(1.0 + exp(-abs(a - b)))
+
+
+@inline
+def _log_total(logits: Array) -> Lanes:
+    total = logits[0]
+    for k in range(1, len(logits)):
+        total = _log_add(total, logits[k])
+    return total
+
+
+@inline
+def _mix(
+    logits: Array, other: Array, log_odds: Lanes, best: Lanes, levels: Array, limit: float
+) -> None:
+    """Both are zero at the level `best`, which stays the likeliest."""
+    shift = clip(log_odds + _log_total(logits) - _log_total(other), -1e4, 1e4)
+    at_best = _log_add(spread(0.0, shift), shift)
+    for k in range(len(levels)):
+        behind = clip(at_best - _log_add(logits[k], other[k] + shift), min(1e-3, limit), limit)
+        logits[k] = where(abs(levels[k] - best) < 1e-3, 0.0, -behind)

@@ -6,10 +6,10 @@ import torch
 import mimodet
 from benchmarks.core import ours
 from benchmarks.harness import best_batch, header, inputs, race, ratio, row
-from mimodet.adaptive.gradients import compress, gradient
-from mimodet.adaptive.online import descend
 from mimodet.detectors.learned.system import System
 from mimodet.kernels.blas_threads import serial_blas
+from mimodet.receivers.adaptive.gradients import compress, gradient
+from mimodet.receivers.adaptive.online import descend
 
 
 def _statistics(data):

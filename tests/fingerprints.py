@@ -11,10 +11,10 @@ import numpy as np
 from support import case, normal, simulate
 
 import mimodet
-from mimodet.adaptive import registry as receivers
 from mimodet.channels import registry as channels
 from mimodet.coding import registry as codes
-from mimodet.simulation import bounds
+from mimodet.links import bounds
+from mimodet.receivers.adaptive import registry as receivers
 
 FILE = Path(__file__).with_suffix(".json")
 

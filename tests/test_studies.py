@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from support import ROOT, counts, normal, read_csv
 
+from mimodet.links.uncoded import Link
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.link import Link
 from mimodet.simulation.plan import make_plan
 from mimodet.studies import probes, spans
 from mimodet.studies.claims import Claim, Data

@@ -7,7 +7,6 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from mimodet import channels, coding, detectors
-    from mimodet.adaptive.registry import receiver
     from mimodet.detectors import Detection, Detector, Estimate, Problem
     from mimodet.detectors.registry import detector, detector_names, register
     from mimodet.engine.whitening import whiten
@@ -15,8 +14,9 @@ if TYPE_CHECKING:
     from mimodet.interop.sionna import for_sionna
     from mimodet.kernels.threads import threads
     from mimodet.modulation.qam import QAM
+    from mimodet.receivers.adaptive.registry import receiver
+    from mimodet.results.tables import Results
     from mimodet.simulation.experiment import Experiment
-    from mimodet.simulation.results import Results
     from mimodet.simulation.runner import simulate
     from mimodet.training.loop import train
 
@@ -45,7 +45,7 @@ __all__ = [
 
 # Names load on first use, so that `mimodet --help` does not wait for Numba.
 _HOMES = {
-    "adaptive.registry": ("receiver",),
+    "receivers.adaptive.registry": ("receiver",),
     "engine.whitening": ("whiten",),
     "interop.sionna": ("for_sionna",),
     "modulation.qam": ("QAM",),
@@ -54,7 +54,7 @@ _HOMES = {
     "files.channels": ("load_channels",),
     "kernels.threads": ("threads",),
     "simulation.experiment": ("Experiment",),
-    "simulation.results": ("Results",),
+    "results.tables": ("Results",),
     "simulation.runner": ("simulate",),
     "training.loop": ("train",),
 }

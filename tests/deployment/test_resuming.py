@@ -12,7 +12,7 @@ from support import counts, heed, normal, read_csv, simulate, wait_for
 
 import mimodet
 from mimodet.files import atomic
-from mimodet.simulation.link import Link
+from mimodet.links.uncoded import Link
 
 SLOW = """
 import time

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from support import case
 
-from mimodet.adaptive.gradients import compress, gradient, meta_gradient
 from mimodet.detectors import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
+from mimodet.receivers.adaptive.gradients import compress, gradient, meta_gradient
 
 THETA = np.random.default_rng(0).uniform(0.2, 0.6, (2, 4, 6))
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from support import simulate
 
-from mimodet.simulation.counts import Sums
+from mimodet.results.counts import Sums
 
 
 def covers(interval, rate):

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, counts, read_csv, simulate
 
 import mimodet
-from mimodet.simulation.link import Link
+from mimodet.links.uncoded import Link
 
 CASES = fingerprints.cases()
 BOTH = {"detectors": ["lmmse", "ep"], "snr": [5, 10]}

@@ -21,12 +21,12 @@ def list_choices(
     Example:
       mimodet list ep
     """
-    from mimodet.adaptive import registry as receivers
     from mimodet.channels import registry as channels
     from mimodet.coding import registry as codes
     from mimodet.detectors import registry as detectors
+    from mimodet.links import bounds
     from mimodet.options import unknown
-    from mimodet.simulation import bounds
+    from mimodet.receivers.adaptive import registry as receivers
 
     common.load_plugins(plugins)
     groups: dict[str, dict[str, Any]] = {

@@ -22,8 +22,8 @@ def plot(
     Example:
       mimodet plot runs/first runs/second --metric ser --out both.pdf
     """
-    from mimodet.simulation import plots
-    from mimodet.simulation.results import Results
+    from mimodet.results import plots
+    from mimodet.results.tables import Results
 
     several = len(directories) > 1
     out = out or (Path() if several else directories[0]) / "curves.png"

@@ -10,7 +10,7 @@ from mimodet.cli.common import flag
 from mimodet.progress import console
 
 if TYPE_CHECKING:
-    from mimodet.simulation.results import Results, Row
+    from mimodet.results.tables import Results, Row
 
 
 def simulate(

@@ -1,1 +1,1 @@
-"""Error-rate simulation: experiments, the runner, results and run directories."""
+"""What to run, and running it."""

@@ -16,7 +16,7 @@ import mimodet
 from mimodet.extras import require
 from mimodet.kernels.threads import threads
 from mimodet.progress import console
-from mimodet.simulation.counts import Tally
+from mimodet.results.counts import Tally
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_parts
 from mimodet.simulation.schedule import Task

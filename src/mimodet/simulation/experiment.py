@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from mimodet.adaptive.base import Method
 from mimodet.channels.choice import ChannelChoice
 from mimodet.engine.base import Detector
 from mimodet.files.settings import read_settings
@@ -27,7 +26,8 @@ from mimodet.options import (
     write,
 )
 from mimodet.ranges import expand
-from mimodet.simulation.results import METRICS
+from mimodet.receivers.adaptive.base import Method
+from mimodet.results.tables import METRICS
 
 FORMAT = 1
 

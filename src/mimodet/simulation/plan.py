@@ -6,20 +6,20 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mimodet.adaptive.registry import detector_or_method
 from mimodet.channels.base import Channel
 from mimodet.channels.choice import open_channel, size_of
 from mimodet.channels.recorded import Recorded
 from mimodet.coding.registry import as_code
 from mimodet.limits import check_memory
+from mimodet.links import bounds
+from mimodet.links.blocks import BlockLink
+from mimodet.links.coded import CodedLink
+from mimodet.links.uncoded import Link
 from mimodet.modulation.qam import QAM
 from mimodet.options import build, option_names, parse, unknown
 from mimodet.ranges import expand
-from mimodet.simulation import bounds
-from mimodet.simulation.blocks import BlockLink
-from mimodet.simulation.coded import CodedLink
+from mimodet.receivers.adaptive.registry import detector_or_method
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.link import Link
 
 _BLOCK_KEYS = ("pilot_blocks", "data_blocks")
 _KNOWLEDGE_KEYS = ("csi_error", "csi_aware", "noise_error")

@@ -11,11 +11,11 @@ import mimodet
 from mimodet.channels.choice import channel_file
 from mimodet.detectors.learned.base import Learned
 from mimodet.engine.base import Detector
+from mimodet.links.coded import CodedLink
+from mimodet.links.uncoded import Link
 from mimodet.options import Options, option_names
 from mimodet.revisions import Algorithm, Part
-from mimodet.simulation.coded import CodedLink
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.link import Link
 
 
 def _sha256(path: Path) -> str:

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from mimodet.progress import Report, progress_bars
+from mimodet.results.directory import open_directory
+from mimodet.results.tables import Entry, Results
 from mimodet.simulation import provenance
 from mimodet.simulation.cluster import cluster_workers
-from mimodet.simulation.directory import open_directory
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Plan, make_plan
-from mimodet.simulation.results import Entry, Results
 from mimodet.simulation.schedule import Cell, Schedule, Task
 from mimodet.simulation.workers import Workers, local_workers
 

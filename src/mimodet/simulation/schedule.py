@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mimodet.simulation.counts import Tally
+from mimodet.links.uncoded import Link
+from mimodet.results.counts import Tally
+from mimodet.results.tables import Entry
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.link import Link
 from mimodet.simulation.plan import Curve
-from mimodet.simulation.results import Entry
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 from mimodet.kernels import threads
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.stopping import abandon_on_exit
-from mimodet.simulation.counts import Tally
+from mimodet.results.counts import Tally
 from mimodet.simulation.schedule import Task
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mimodet.options import Options, Positive
-from mimodet.simulation.results import Row
+from mimodet.results.tables import Row
 from mimodet.studies import spans
 from mimodet.studies.spans import Span
 

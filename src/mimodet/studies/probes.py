@@ -8,8 +8,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mimodet.adaptive.base import Lesson
-from mimodet.adaptive.registry import as_method, detector_or_method
 from mimodet.arrays import Numbers
 from mimodet.detectors import registry
 from mimodet.detectors.learned.base import Learned
@@ -18,8 +16,10 @@ from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
 from mimodet.kernels.threads import threads
 from mimodet.options import Count, Decibels, Options
-from mimodet.simulation.counts import Sums
-from mimodet.simulation.results import Row
+from mimodet.receivers.adaptive.base import Lesson
+from mimodet.receivers.adaptive.registry import as_method, detector_or_method
+from mimodet.results.counts import Sums
+from mimodet.results.tables import Row
 from mimodet.studies.claims import Data
 from mimodet.training.settings import Settings
 

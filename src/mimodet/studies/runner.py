@@ -10,10 +10,11 @@ from mimodet.files.settings import read_settings
 from mimodet.kernels.threads import threads as use_threads
 from mimodet.options import build
 from mimodet.progress import console
-from mimodet.simulation import experiment, plots
-from mimodet.simulation.directory import hold
+from mimodet.results import plots
+from mimodet.results.directory import hold
+from mimodet.results.tables import to_csv
+from mimodet.simulation import experiment
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.results import to_csv
 from mimodet.simulation.runner import simulate
 from mimodet.studies import probes, report
 from mimodet.studies.claims import Data

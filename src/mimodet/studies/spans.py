@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mimodet.simulation.results import Row, crossing
+from mimodet.results.tables import Row, crossing
 
 _ENDS = ("", "_low", "_high")
 

@@ -13,8 +13,6 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from mimodet.adaptive.base import Learner, Lesson, Method
-from mimodet.adaptive.gradients import Block, compress, gradient, meta_gradient
 from mimodet.arrays import Numbers
 from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
@@ -22,6 +20,8 @@ from mimodet.engine.detection import Detection
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.modulation.qam import QAM
 from mimodet.options import Count, Positive
+from mimodet.receivers.adaptive.base import Learner, Lesson, Method
+from mimodet.receivers.adaptive.gradients import Block, compress, gradient, meta_gradient
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.adaptive.base import Method
-from mimodet.adaptive.registry import as_method
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.engine.detection import Detection
 from mimodet.kernels.compile import working_time
-from mimodet.simulation.coded import CodedLink, score_messages
-from mimodet.simulation.counts import Tally
-from mimodet.simulation.link import Bound, Transmission, per_unit, score
+from mimodet.links.coded import CodedLink, score_messages
+from mimodet.links.uncoded import Bound, Transmission, per_unit, score
+from mimodet.receivers.adaptive.base import Method
+from mimodet.receivers.adaptive.registry import as_method
+from mimodet.results.counts import Tally
 
 
 @dataclass(frozen=True)

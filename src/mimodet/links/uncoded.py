@@ -13,7 +13,7 @@ from mimodet.engine.request import Request
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
 from mimodet.modulation.qam import QAM
-from mimodet.simulation.counts import Sums, Tally
+from mimodet.results.counts import Sums, Tally
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from mimodet.channels.base import Draws
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.engine.base import Detector
-from mimodet.simulation.counts import Tally
-from mimodet.simulation.link import Link, Transmission, per_unit, score
+from mimodet.links.uncoded import Link, Transmission, per_unit, score
+from mimodet.results.counts import Tally
 
 
 @dataclass(frozen=True)

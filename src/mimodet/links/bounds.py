@@ -8,7 +8,7 @@ from mimodet.arrays import Numbers
 from mimodet.detectors.auto import Auto, Effort
 from mimodet.detectors.linear.mf import MF
 from mimodet.engine.detection import Detection
-from mimodet.simulation.link import Bound, Transmission
+from mimodet.links.uncoded import Bound, Transmission
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.adaptive.base import Learner, Lesson, Method
 from mimodet.arrays import Numbers
 from mimodet.detectors.learned.base import Learned
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
 from mimodet.extras import require
 from mimodet.modulation.qam import QAM
+from mimodet.receivers.adaptive.base import Learner, Lesson, Method
 
 
 @dataclass(frozen=True)

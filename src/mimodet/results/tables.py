@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from mimodet.options import unknown
+from mimodet.results.counts import Sums, Tally
 from mimodet.revisions import Part
-from mimodet.simulation.counts import Sums, Tally
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ class Results:
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Results":
         """The results in a run directory, finished or not."""
-        from mimodet.simulation.directory import read_results
+        from mimodet.results.directory import read_results
 
         return read_results(directory)
 
@@ -153,7 +153,7 @@ class Results:
         """
         from matplotlib import pyplot
 
-        from mimodet.simulation.plots import SIZE, draw
+        from mimodet.results.plots import SIZE, draw
 
         ax = ax or pyplot.subplots(figsize=SIZE, layout="constrained")[1]
         return draw({"": self}, ax, metric, by_block)

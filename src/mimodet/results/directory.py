@@ -14,9 +14,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from mimodet.files.atomic import despite_held_files, pending, write_text
 from mimodet.files.text import read_text
-from mimodet.simulation import format_1
-from mimodet.simulation.results import Results, to_csv
-from mimodet.simulation.resuming import OtherExperiment, merge
+from mimodet.results import format_1
+from mimodet.results.resuming import OtherExperiment, merge
+from mimodet.results.tables import Results, to_csv
 
 FORMAT = 2
 STATE, SUPERSEDED = "run.json", "superseded.csv"
@@ -94,7 +94,7 @@ class RunDirectory:
             self._write(SUPERSEDED, to_csv(rows))
 
     def save_plots(self, formats: tuple[str, ...], metric: str | None) -> None:
-        from mimodet.simulation import plots
+        from mimodet.results import plots
 
         figures = {"curves": plots.draw({"": self.results}, plots.new_axes(), metric)}
         if "data_blocks" in self.results.link:

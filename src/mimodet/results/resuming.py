@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
+from mimodet.results.tables import Entry, Results
 from mimodet.revisions import Part
-from mimodet.simulation.results import Entry, Results
 
 Parts = dict[str, Part]
 

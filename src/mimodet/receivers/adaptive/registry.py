@@ -3,10 +3,6 @@
 import reprlib
 from typing import Any
 
-from mimodet.adaptive.base import Method, Receiver
-from mimodet.adaptive.online import DyCoGNet, LcgNetPlus, PrLcgNetPlus
-from mimodet.adaptive.stale import Stale
-from mimodet.adaptive.tracking import Tracking
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.coding.registry import as_code
@@ -15,6 +11,10 @@ from mimodet.detectors.learned.lcgnet import LcgNet
 from mimodet.engine.base import Detector
 from mimodet.modulation.qam import QAM
 from mimodet.options import NonNegative, Seed, build, convert
+from mimodet.receivers.adaptive.base import Method, Receiver
+from mimodet.receivers.adaptive.online import DyCoGNet, LcgNetPlus, PrLcgNetPlus
+from mimodet.receivers.adaptive.stale import Stale
+from mimodet.receivers.adaptive.tracking import Tracking
 
 CLASSES: dict[str, type[Method]] = {
     cls.name: cls for cls in (Tracking, DyCoGNet, PrLcgNetPlus, LcgNetPlus)

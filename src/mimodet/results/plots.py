@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mimodet.files.atomic import write_atomically
 from mimodet.options import unknown
-from mimodet.simulation.results import METRICS, RATES, Results, Row
+from mimodet.results.tables import METRICS, RATES, Results, Row
 
 SIZE = (6.0, 4.2)
 FORMATS = ("png", "pdf", "svg")

@@ -1,0 +1,1 @@
+"""What is sent, and how a receiver's answers are scored."""

@@ -1,0 +1,1 @@
+"""Receivers: more than one call to a detector."""

@@ -1,0 +1,1 @@
+"""Counts, their intervals, tables, plots and the run directory."""

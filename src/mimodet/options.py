@@ -19,6 +19,7 @@ NonNegative = Annotated[float, Field(ge=0, le=1e12)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Damping = Annotated[float, Field(ge=0, lt=1)]
 Decibels = Annotated[float, Field(ge=-200, le=300)]
+Restarts = Annotated[int, Field(ge=0, le=100_000)]
 Seed = Annotated[int, Field(ge=0, lt=2**64)]
 
 _CONFIG = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)

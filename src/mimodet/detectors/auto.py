@@ -12,7 +12,6 @@ from mimodet.arrays import Numbers
 from mimodet.detectors.message_passing.ep import EP
 from mimodet.detectors.search.kbest import Paths, grow, new_paths, trace
 from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, plant
-from mimodet.engine import candidates
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
@@ -22,6 +21,7 @@ from mimodet.engine.scalar import Plain, plain
 from mimodet.kernels.alphabet import advantage, nearest
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import spread
 from mimodet.kernels.simd import where
@@ -78,7 +78,7 @@ def _search(batch: Batch, widest: int, with_prior: bool) -> None:
 @kernel
 def _mark_doubtful(batch: Batch) -> None:
     groups, run, n = batch.mean.shape
-    chain, levels = candidates.new_chain(batch), batch.levels
+    chain, levels = new_chain(batch), batch.levels
     one, step = spread(1.0, levels[0]), levels[1] - levels[0]
     for group in range(groups):
         for vector in range(run):
@@ -86,9 +86,9 @@ def _mark_doubtful(batch: Batch) -> None:
             for i in range(n):
                 chain.x[i] = nearest(batch.estimate[group, vector, i], levels)
                 unsure += abs(batch.estimate[group, vector, i] - chain.x[i]) / step
-            candidates.refresh(chain, batch, group, vector)
-            noise = candidates.resolved_noise(batch, group, vector)
-            misfit = candidates.quality(chain.cost[0], noise, batch.rx)
+            refresh(chain, batch, group, vector)
+            noise = resolved_noise(batch, group, vector)
+            misfit = quality(chain.cost[0], noise, batch.rx)
             doubtful = (misfit > _POOR_FIT) | ((misfit > _GOOD_FIT) & (unsure > _SOME_DOUBT))
             batch.pending[group, vector] = where(doubtful, one, 0.0)
 

@@ -97,3 +97,8 @@ def _whole_numbers(name: str, values: ArrayLike, end: int) -> NDArray[Any]:
             f"{name} runs from {array.min()} to {array.max()}; expected 0 to {end - 1}"
         )
     return array
+
+
+def check_qpsk(name: str, qam: QAM) -> None:
+    if qam.order != 4:
+        raise ValueError(f"{name} is for QPSK only, but qam has {qam.order} points")

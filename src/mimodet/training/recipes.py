@@ -8,8 +8,8 @@ from typing import ClassVar, cast
 import numpy as np
 
 from mimodet.detectors.learned import lcgnet, mmnet
-from mimodet.detectors.learned.base import Learned, Parameters
-from mimodet.detectors.learned.system import System, Tensor
+from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.system import Parameters, System, Tensor
 
 
 @dataclass

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from mimodet.detectors.learned.system import Layer, System, Tensor
+from mimodet.detectors.learned.system import Layer, Parameters, System
 from mimodet.engine import candidates
 from mimodet.engine.base import Detector, LaneDetector
 from mimodet.engine.chunks import Chunk, Plan
@@ -26,7 +26,6 @@ from mimodet.options import Count, write
 if TYPE_CHECKING:
     import torch
 
-Parameters = Mapping[str, Tensor]  # Each has a row per layer, apart from those named in `_shared`.
 
 SHIPPED = Path(__file__).parent / "weights"
 

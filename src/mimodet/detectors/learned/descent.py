@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.learned.base import Parameters
+from mimodet.detectors.learned.system import Parameters
 
 
 class Descent:

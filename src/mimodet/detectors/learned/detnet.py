@@ -6,10 +6,9 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
-from mimodet.detectors.learned.base import Learned, Parameters
-from mimodet.detectors.learned.system import Layer, System
-from mimodet.detectors.message_passing.hs import check_qpsk
-from mimodet.modulation.qam import QAM
+from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.system import Layer, Parameters, System
+from mimodet.modulation.qam import QAM, check_qpsk
 
 Width = Annotated[float, Field(gt=0, le=64)]
 

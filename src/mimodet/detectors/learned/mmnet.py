@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.detectors.learned.base import Learned, Parameters
-from mimodet.detectors.learned.system import Layer, System, Tensor, total
+from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.engine.problem import Problem
 from mimodet.extras import require, serial_torch
 from mimodet.modulation.qam import QAM

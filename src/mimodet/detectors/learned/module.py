@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from mimodet.detectors.learned.base import Learned, Parameters
-from mimodet.detectors.learned.system import System
+from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.system import Parameters, System
 from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.modulation.qam import QAM
 

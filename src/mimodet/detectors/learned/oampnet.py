@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mimodet.detectors.learned.base import Learned, Parameters
-from mimodet.detectors.learned.system import Layer, System, total
+from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.system import Layer, Parameters, System, total
 
 
 @dataclass(frozen=True)

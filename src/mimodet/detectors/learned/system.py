@@ -1,5 +1,6 @@
 """A batch on the real model, for code that runs under NumPy and PyTorch alike."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -10,6 +11,7 @@ import numpy as np
 from mimodet.modulation.qam import QAM
 
 Tensor = Any  # A NumPy array or a PyTorch tensor.
+Parameters = Mapping[str, Tensor]  # Each has a row per layer, apart from those named in `_shared`.
 
 
 class Layer(NamedTuple):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.detectors.learned.base import CompiledNetwork, Parameters
-from mimodet.detectors.learned.system import Layer, System
-from mimodet.detectors.message_passing.hs import check_qpsk, relax
+from mimodet.detectors.learned.base import CompiledNetwork
+from mimodet.detectors.learned.system import Layer, Parameters, System
+from mimodet.detectors.message_passing.hs import relax
 from mimodet.kernels.batch import Batch
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.qam import QAM, check_qpsk
 
 
 @dataclass(frozen=True)

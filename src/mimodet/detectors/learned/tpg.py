@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.detectors.learned.base import Learned, Parameters
-from mimodet.detectors.learned.system import Layer, System, Tensor
-from mimodet.detectors.message_passing.hs import check_qpsk
-from mimodet.modulation.qam import QAM
+from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor
+from mimodet.modulation.qam import QAM, check_qpsk
 
 
 @dataclass(frozen=True)

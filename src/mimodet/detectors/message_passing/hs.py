@@ -13,13 +13,8 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import clip, tanh
 from mimodet.kernels.products import multiply
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.qam import QAM, check_qpsk
 from mimodet.options import Count, Positive
-
-
-def check_qpsk(name: str, qam: QAM) -> None:
-    if qam.order != 4:
-        raise ValueError(f"{name} is for QPSK only, but qam has {qam.order} points")
 
 
 @dataclass(frozen=True)

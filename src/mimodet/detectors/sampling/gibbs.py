@@ -5,10 +5,19 @@ from typing import Literal
 
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
-from mimodet.engine import candidates
-from mimodet.engine.candidates import CandidateDetector, curvature, move, record
+from mimodet.engine.candidates import CandidateDetector
 from mimodet.kernels.arrays import copy, real_zeros
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.chain import (
+    REFRESH_SWEEPS,
+    curvature,
+    move,
+    new_chain,
+    record,
+    refresh,
+    resolved_noise,
+    start_at_mean,
+)
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Positive
@@ -44,18 +53,18 @@ class Gibbs(CandidateDetector):
 @kernel
 def _sample(batch: Batch, sweeps: int, temperature: float, at_random: bool, last: bool) -> None:
     groups, run, n = batch.mean.shape
-    chain, levels = candidates.new_chain(batch), batch.levels
+    chain, levels = new_chain(batch), batch.levels
     uniforms, cumulative = sampling.new_uniforms(n, batch), real_zeros(len(levels), levels)
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
             everywhere = batch.pending[group, vector] > 0.0
-            coldness = 2 / temperature**2 / candidates.resolved_noise(batch, group, vector)
+            coldness = 2 / temperature**2 / resolved_noise(batch, group, vector)
             if at_random:
                 sampling.draw_uniforms(uniforms, batch, group, vector, 0, 0)
                 sampling.start_at_random(chain, uniforms, batch, group, vector)
             else:
-                candidates.start_at_mean(chain, batch, group, vector)
+                start_at_mean(chain, batch, group, vector)
             record(chain, batch, group, vector, everywhere)
             for sweep in range(1, sweeps + 1):
                 if is_set(batch.stop):
@@ -65,8 +74,8 @@ def _sample(batch: Batch, sweeps: int, temperature: float, at_random: bool, last
                     mean = sampling.best_value(chain, gram, i)
                     sampling.weigh_levels(mean, coldness * curvature(gram, i), levels, cumulative)
                     move(chain, gram, i, sampling.pick_level(uniforms[i], levels, cumulative))
-                if sweep % candidates.REFRESH_SWEEPS == 0:
-                    candidates.refresh(chain, batch, group, vector)
+                if sweep % REFRESH_SWEEPS == 0:
+                    refresh(chain, batch, group, vector)
                 record(chain, batch, group, vector, everywhere)
             if last:
                 copy(batch.mean[group, vector], chain.x)

@@ -7,11 +7,22 @@ from typing import Literal, NamedTuple
 from mimodet.detectors.linear import iterative
 from mimodet.detectors.linear.stationary import Relaxation, iterate, jacobi_weight, sor_factor
 from mimodet.detectors.sampling import steps as sampling
-from mimodet.engine import candidates
-from mimodet.engine.candidates import CandidateDetector, Chain, assign, curvature, move, record
+from mimodet.engine.candidates import CandidateDetector
 from mimodet.kernels.alphabet import FAR
 from mimodet.kernels.arrays import Array, copy, fill, real_zeros
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.chain import (
+    REFRESH_SWEEPS,
+    Chain,
+    assign,
+    curvature,
+    move,
+    new_chain,
+    record,
+    refresh,
+    resolved_noise,
+    start_at_mean,
+)
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import clip, log, minimum, spread
 from mimodet.kernels.simd import Lanes
@@ -130,14 +141,14 @@ def _propose(
 @kernel
 def _sample(batch: Batch, rules: _Rules) -> None:
     groups, run, n = batch.mean.shape
-    state, proposal = candidates.new_chain(batch), candidates.new_chain(batch)
-    back, levels = candidates.new_chain(batch), batch.levels
+    state, proposal = new_chain(batch), new_chain(batch)
+    back, levels = new_chain(batch), batch.levels
     uniforms, weight = sampling.new_uniforms(n + 1, batch), real_zeros(n, levels)  # 1/σ²
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
             everywhere = batch.pending[group, vector] > 0.0
-            noise = candidates.resolved_noise(batch, group, vector)
+            noise = resolved_noise(batch, group, vector)
             if rules.unit:
                 weakest = curvature(gram, 0)
                 for i in range(n):
@@ -147,7 +158,7 @@ def _sample(batch: Batch, rules: _Rules) -> None:
             else:
                 for i in range(n):
                     weight[i] = 2.0 / (noise * curvature(gram, i))  # eq. 38
-            candidates.start_at_mean(state, batch, group, vector)
+            start_at_mean(state, batch, group, vector)
             record(state, batch, group, vector, everywhere)
             for number in range(rules.moves):
                 if is_set(batch.stop):
@@ -165,7 +176,7 @@ def _sample(batch: Batch, rules: _Rules) -> None:
                 record(
                     proposal, batch, group, vector, everywhere if rules.keep_rejected else accepted
                 )
-                if (number + 1) % candidates.REFRESH_SWEEPS == 0:
-                    candidates.refresh(state, batch, group, vector)
+                if (number + 1) % REFRESH_SWEEPS == 0:
+                    refresh(state, batch, group, vector)
             if rules.last:
                 copy(batch.mean[group, vector], state.x)

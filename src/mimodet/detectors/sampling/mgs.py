@@ -13,19 +13,29 @@ from pydantic import Field
 
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
-from mimodet.engine import candidates
-from mimodet.engine.candidates import CandidateDetector, Chain, curvature, move, quality, record
+from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.rounds import in_rounds
 from mimodet.kernels.alphabet import level_number, nearest
 from mimodet.kernels.arrays import Array, real_zeros
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.chain import (
+    REFRESH_SWEEPS,
+    Chain,
+    assign,
+    curvature,
+    move,
+    new_chain,
+    quality,
+    record,
+    refresh,
+    resolved_noise,
+    start_at_mean,
+)
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, exp, maximum, minimum, spread
 from mimodet.kernels.simd import Lanes, where
 from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, Fraction, NonNegative
-
-Restarts = Annotated[int, Field(ge=0, le=100_000)]
+from mimodet.options import Count, Fraction, NonNegative, Restarts
 
 
 class _Rules(NamedTuple):
@@ -165,21 +175,21 @@ def _sweep(
 @kernel
 def _run(batch: Batch, attempt: int, rules: _Rules) -> None:
     groups, run, n = batch.mean.shape
-    chain, levels = candidates.new_chain(batch), batch.levels
+    chain, levels = new_chain(batch), batch.levels
     # A mean of draws lies between levels, so a second chain follows it, sliced.
-    scored = candidates.new_chain(batch) if rules.draws > 1 else chain
+    scored = new_chain(batch) if rules.draws > 1 else chain
     uniforms, sums = sampling.new_uniforms(n * rules.draws, batch), real_zeros(len(levels), levels)
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
             active = pending = batch.pending[group, vector] > 0.0
-            noise = candidates.resolved_noise(batch, group, vector)
+            noise = resolved_noise(batch, group, vector)
             if attempt == 0:
-                candidates.start_at_mean(chain, batch, group, vector)
+                start_at_mean(chain, batch, group, vector)
             else:
                 sampling.draw_uniforms(uniforms, batch, group, vector, attempt, 0)
                 sampling.start_at_random(chain, uniforms, batch, group, vector)
-            candidates.assign(scored, chain, pending)
+            assign(scored, chain, pending)
             record(chain, batch, group, vector, active)
             least, stalled = chain.cost[0], spread(0.0, noise)
             for sweep in range(1, rules.sweeps + 1):
@@ -189,10 +199,10 @@ def _run(batch: Batch, attempt: int, rules: _Rules) -> None:
                 _sweep(chain, gram, noise, levels, uniforms, sums, rules)
                 for i in range(n if rules.draws > 1 else 0):
                     move(scored, gram, i, nearest(chain.x[i], levels))
-                if sweep % candidates.REFRESH_SWEEPS == 0:
-                    candidates.refresh(chain, batch, group, vector)
+                if sweep % REFRESH_SWEEPS == 0:
+                    refresh(chain, batch, group, vector)
                     if rules.draws > 1:
-                        candidates.refresh(scored, batch, group, vector)
+                        refresh(scored, batch, group, vector)
                 record(scored, batch, group, vector, active)
                 batch.work[group, vector] += where(active, spread(1.0, noise), 0.0)
                 # The margin keeps rounding from passing a revisit off as progress.

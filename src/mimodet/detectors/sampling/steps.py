@@ -1,9 +1,9 @@
 """The random steps that the samplers are built from."""
 
-from mimodet.engine.candidates import Chain, curvature, refresh
 from mimodet.kernels.alphabet import FAR, advantage, level_at, nearest
 from mimodet.kernels.arrays import Array, real_zeros
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.chain import Chain, curvature, refresh
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import clip, exp, log, minimum, rint, spread
 from mimodet.kernels.random import philox, uniform

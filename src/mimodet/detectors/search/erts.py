@@ -8,17 +8,16 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
-from mimodet.detectors.sampling.mgs import Restarts
-from mimodet.engine.candidates import quality, resolved_noise
 from mimodet.engine.scalar import Plain, ScalarDetector, note, plain, real_gram
 from mimodet.kernels.alphabet import level_number
 from mimodet.kernels.arrays import Array, LaneArray, full_width
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.chain import quality, resolved_noise
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import first_lane, min_lanes, spread
 from mimodet.kernels.simd import where
 from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, NonNegative
+from mimodet.options import Count, NonNegative, Restarts
 
 # Rows of the state, each with an entry per coordinate. Moving a coordinate down or up a level
 # changes the cost by curvature ± 2·step·gradient, and is tabu until the given move.

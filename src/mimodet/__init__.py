@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mimodet.kernels.threads import threads
     from mimodet.modulation.qam import QAM
     from mimodet.receivers.adaptive.registry import receiver
-    from mimodet.results.tables import Results
+    from mimodet.results.results import Results
     from mimodet.simulation.experiment import Experiment
     from mimodet.simulation.runner import simulate
     from mimodet.training.loop import train
@@ -54,7 +54,7 @@ _HOMES = {
     "files.channels": ("load_channels",),
     "kernels.threads": ("threads",),
     "simulation.experiment": ("Experiment",),
-    "results.tables": ("Results",),
+    "results.results": ("Results",),
     "simulation.runner": ("simulate",),
     "training.loop": ("train",),
 }

@@ -23,7 +23,7 @@ def plot(
       mimodet plot runs/first runs/second --metric ser --out both.pdf
     """
     from mimodet.results import plots
-    from mimodet.results.tables import Results
+    from mimodet.results.results import Results
 
     several = len(directories) > 1
     out = out or (Path() if several else directories[0]) / "curves.png"

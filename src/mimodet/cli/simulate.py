@@ -10,7 +10,8 @@ from mimodet.cli.common import flag
 from mimodet.progress import console
 
 if TYPE_CHECKING:
-    from mimodet.results.tables import Results, Row
+    from mimodet.results.results import Results
+    from mimodet.results.tables import Row
 
 
 def simulate(

@@ -16,20 +16,20 @@ from mimodet.files.atomic import despite_held_files, pending, write_text
 from mimodet.files.text import read_text
 from mimodet.results import format_1
 from mimodet.results.resuming import OtherExperiment, merge
-from mimodet.results.tables import Results, to_csv
+from mimodet.results.tables import Table, to_csv
 
 FORMAT = 2
 STATE, SUPERSEDED = "run.json", "superseded.csv"
 _OUTPUTS = ("results.csv", "summary.csv", "curves.png")
 
-_results = TypeAdapter(Results)
+_table = TypeAdapter(Table)
 
 
-def read_results(directory: str | os.PathLike[str]) -> Results:
+def read_table(directory: str | os.PathLike[str]) -> Table:
     return _read(Path(directory))[0]
 
 
-def _read(directory: Path) -> tuple[Results, list[Any]]:
+def _read(directory: Path) -> tuple[Table, list[Any]]:
     path = directory / STATE
     if pending(path).is_file():  # Its last save found run.json open in another program.
         path = pending(path)
@@ -41,7 +41,7 @@ def _read(directory: Path) -> tuple[Results, list[Any]]:
             came = f"{path} has format {state['format']!r}"
             raise ValueError(f"{came}; this mimodet reads 1 to {FORMAT}")
         stored = format_1.upgrade(state["results"]) if state["format"] == 1 else state["results"]
-        results = _results.validate_python(stored)
+        results = _table.validate_python(stored)
         _ = results.rows, results.superseded_rows  # Counts that make no sense fail here, not later.
         return results, list(state["runs"])
     except (
@@ -59,7 +59,7 @@ def _read(directory: Path) -> tuple[Results, list[Any]]:
 class RunDirectory:
     """`results` starts from what the directory holds. `record` says how this run was made."""
 
-    def __init__(self, path: Path, fresh: Results, record: dict[str, Any]) -> None:
+    def __init__(self, path: Path, fresh: Table, record: dict[str, Any]) -> None:
         self.path, self.results, self._runs = path, fresh, [record]
         self.restarts: list[str] = []
         if (path / STATE).exists():
@@ -123,7 +123,7 @@ def hold(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def open_directory(path: Path, fresh: Results, record: dict[str, Any]) -> Iterator[RunDirectory]:
+def open_directory(path: Path, fresh: Table, record: dict[str, Any]) -> Iterator[RunDirectory]:
     RunDirectory(path, fresh, record)  # Refuse another experiment's directory before touching it.
     with hold(path):
         directory = RunDirectory(path, fresh, record)

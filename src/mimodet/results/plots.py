@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mimodet.files.atomic import write_atomically
 from mimodet.options import unknown
-from mimodet.results.tables import METRICS, RATES, Results, Row
+from mimodet.results.tables import METRICS, RATES, Row, Table
 
 SIZE = (6.0, 4.2)
 FORMATS = ("png", "pdf", "svg")
@@ -37,7 +37,7 @@ _NAMES = {
 
 
 def draw(
-    runs: Mapping[str, Results], ax: Axes, metric: str | None = None, by_block: bool = False
+    runs: Mapping[str, Table], ax: Axes, metric: str | None = None, by_block: bool = False
 ) -> Figure:
     """All curves of the runs. A run's key, unless empty, is added to its labels."""
     first = next(iter(runs.values()))
@@ -89,21 +89,21 @@ def draw_curves(curves: Mapping[str, list[Row]], ax: Axes, x: str, metric: str) 
     return cast(Figure, ax.figure)
 
 
-def x_column(run: Results) -> str:
+def x_column(run: Table) -> str:
     """The swept option if it has more values than the SNR has."""
     values = {entry.value for entry in run.entries} - {None}
     points = {getattr(entry, run.axis) for entry in run.entries}
     return run.swept if run.swept and len(values) > len(points) else run.axis
 
 
-def _fixed_point(run: Results, x: str) -> str:
+def _fixed_point(run: Table, x: str) -> str:
     points = {getattr(entry, run.axis) for entry in run.entries}
     if x == run.axis or len(points) != 1:
         return ""
     return f", {_NAMES[run.axis].removesuffix(' (dB)')} {points.pop():g} dB"
 
 
-def _curves(run: Results, x: str, metric: str) -> dict[str, list[Row]]:
+def _curves(run: Table, x: str, metric: str) -> dict[str, list[Row]]:
     curves: dict[str, list[Row]] = {}
     rows = [row for row in (run.block_rows if x == "block" else run.rows) if metric in row]
     several_points = len({row[run.axis] for row in rows}) > 1

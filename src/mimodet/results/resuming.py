@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from mimodet.results.tables import Entry, Results
+from mimodet.results.tables import Entry, Table
 from mimodet.revisions import Part
 
 Parts = dict[str, Part]
@@ -14,7 +14,7 @@ class OtherExperiment(ValueError):
         super().__init__(f"{what} is {old} there and {new} here")
 
 
-def merge(stored: Results, fresh: Results) -> tuple[Results, list[str]]:
+def merge(stored: Table, fresh: Table) -> tuple[Table, list[str]]:
     """`fresh` with the stored counts that still hold, and a sentence on each curve set aside."""
     _check_same_link(stored, fresh)
     curves = {(entry.label, entry.value): entry.parts for entry in fresh.entries}
@@ -54,7 +54,7 @@ def _change(old: Parts, new: Parts) -> str | None:
     return next(filter(None, (new[role].change_from(old[role]) for role in new)), None)
 
 
-def _check_same_link(stored: Results, fresh: Results) -> None:
+def _check_same_link(stored: Table, fresh: Table) -> None:
     for key in {**stored.link, **fresh.link}:
         old, new = stored.link.get(key), fresh.link.get(key)
         if key in stored.parts and key in fresh.parts:

@@ -4,18 +4,13 @@ import csv
 import io
 import itertools
 import math
-import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mimodet.options import unknown
 from mimodet.results.counts import Sums, Tally
 from mimodet.revisions import Part
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 
@@ -38,8 +33,8 @@ class Entry:
 
 
 @dataclass
-class Results:
-    """Iterating gives a dict per detector and point, so `pandas.DataFrame(results.rows)` works."""
+class Table:
+    """The counts of a run, with what they were made from."""
 
     link: dict[str, Any]  # All that the simulated data depend on.
     title: str
@@ -48,13 +43,6 @@ class Results:
     entries: list[Entry] = field(default_factory=list, repr=False)
     parts: dict[str, Part] = field(default_factory=dict, repr=False)  # Those of the link.
     superseded: list[Entry] = field(default_factory=list, repr=False)  # From earlier revisions.
-
-    @classmethod
-    def load(cls, directory: str | os.PathLike[str]) -> "Results":
-        """The results in a run directory, finished or not."""
-        from mimodet.results.directory import read_results
-
-        return read_results(directory)
 
     @property
     def axis(self) -> str:
@@ -143,20 +131,6 @@ class Results:
                 | {"seconds_per_vector": seconds / sum(row["vectors"] for row in rows)}
             )
         return summary
-
-    def plot(
-        self, metric: str | None = None, ax: "Axes | None" = None, *, by_block: bool = False
-    ) -> "Figure":
-        """Draw `metric` (ber, ser, nmse_db, ...) with its intervals, on `ax` or a new figure.
-
-        `by_block` draws a block experiment's SER against the block's index.
-        """
-        from matplotlib import pyplot
-
-        from mimodet.results.plots import SIZE, draw
-
-        ax = ax or pyplot.subplots(figsize=SIZE, layout="constrained")[1]
-        return draw({"": self}, ax, metric, by_block)
 
 
 def _rate(column: str, name: str, sums: Sums) -> Row:

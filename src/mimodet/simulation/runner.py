@@ -11,7 +11,8 @@ from typing import Any
 
 from mimodet.progress import Report, progress_bars
 from mimodet.results.directory import open_directory
-from mimodet.results.tables import Entry, Results
+from mimodet.results.results import Results
+from mimodet.results.tables import Entry, Table
 from mimodet.simulation import provenance
 from mimodet.simulation.cluster import cluster_workers
 from mimodet.simulation.experiment import Experiment
@@ -58,10 +59,10 @@ def simulate(
                 directory.save_tables()
         if out is not None:
             directory.save_plots(experiment.formats, experiment.metric)
-    return results
+    return Results(**vars(results))
 
 
-def _empty_results(experiment: Experiment, plan: Plan) -> Results:
+def _empty_results(experiment: Experiment, plan: Plan) -> Table:
     entries = []
     for curve in plan.curves:
         spec, parts = str(curve.detector), provenance.curve_parts(curve.detector, curve.link)
@@ -70,10 +71,10 @@ def _empty_results(experiment: Experiment, plan: Plan) -> Results:
             entries.append(Entry(curve.label, curve.value, snr, ebn0, spec, parts=parts))
     title = provenance.title(experiment, plan.link, plan.swept)
     link, shared = provenance.link_identity(plan.link), provenance.link_parts(plan.link)
-    return Results(link, title, plan.swept, experiment.target, entries, parts=shared)
+    return Table(link, title, plan.swept, experiment.target, entries, parts=shared)
 
 
-def _cells(experiment: Experiment, plan: Plan, results: Results) -> list[Cell]:
+def _cells(experiment: Experiment, plan: Plan, results: Table) -> list[Cell]:
     entries = {(e.label, e.value, getattr(e, results.axis)): e for e in results.entries}
     cells = []
     for curve in plan.curves:

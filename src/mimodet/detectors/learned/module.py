@@ -1,13 +1,16 @@
 """A learned detector as a PyTorch module."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 
-from mimodet.detectors.learned.base import Learned
-from mimodet.detectors.learned.system import Parameters, System
+from mimodet.detectors.learned.system import Layer, Parameters, System
 from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.modulation.qam import QAM
+
+
+class Layered(Protocol):
+    def last_layer(self, parameters: Parameters, system: System) -> Layer: ...
 
 
 def torch_system(y: Any, H: Any, noise_var: Any, qam: QAM) -> System:
@@ -25,7 +28,7 @@ class Network(torch.nn.Module):
     parameters and the inputs.
     """
 
-    def __init__(self, detector: Learned, parameters: Parameters, qam: QAM) -> None:
+    def __init__(self, detector: Layered, parameters: Parameters, qam: QAM) -> None:
         super().__init__()
         self.detector, self.qam = detector, qam
         for name, values in parameters.items():

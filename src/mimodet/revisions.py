@@ -52,7 +52,7 @@ class Algorithm(Options):
     def __str__(self) -> str:
         return write(self.name or type(self).__name__.lower(), self.changed())
 
-    def _part(self) -> Part:
+    def as_part(self) -> Part:
         """Options that are algorithms themselves are left to parts of their own."""
         cls = type(self)
         values = {name: getattr(self, name) for name in option_names(cls)}

@@ -56,9 +56,9 @@ class Recorded(Channel):
         object.__setattr__(self, "matrices", H)
 
     def __str__(self) -> str:
-        return str(self._part())
+        return str(self.as_part())
 
-    def _part(self) -> Part:
+    def as_part(self) -> Part:
         options = {"draws": str(len(self.matrices)), "sha256": self._digest}
         return Part(self.name, str(self.revision), options, list(options))
 

@@ -2,7 +2,7 @@
 
 import warnings
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from mimodet.arrays import as_numbers
 from mimodet.engine.chunks import Chunk, Plan
-from mimodet.engine.detection import Detection, new_detection, write_answers
+from mimodet.engine.detection import Detection, Response, new_detection, write_answers
 from mimodet.engine.loading import load_statistics, new_batch
 from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.engine.precision import beyond_single
 from mimodet.engine.problem import Estimate, Problem, make_problem
-from mimodet.engine.request import Request
+from mimodet.engine.request import Request, make_request
 from mimodet.kernels.arrays import full_width
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas_threads import serial_blas
@@ -24,6 +24,8 @@ from mimodet.kernels.stopping import check_wanted
 from mimodet.kernels.threads import run_all
 from mimodet.modulation.qam import QAM
 from mimodet.revisions import Algorithm
+
+Demapping = Literal["maxlog", "app"]
 
 
 class BudgetWarning(UserWarning):
@@ -46,7 +48,7 @@ class Detector(Algorithm):
     # The optional arrays of a Batch that this detector reads or fills.
     _wanted: ClassVar[frozenset[str]] = frozenset()
 
-    demapping: Literal["maxlog", "app"] = field(default="maxlog", kw_only=True, repr=False)
+    demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
 
     def __call__(
         self,
@@ -66,9 +68,9 @@ class Detector(Algorithm):
         `[..., rx]`, with as many axes as y, for one per antenna. `soft` asks for LLRs, and `prior`
         holds LLRs `[..., tx, bits_per_symbol]`. `seed` fixes a random detector.
         """
-        request = Request(y, H, noise_var, qam, soft, prior, seed)
+        request = make_request(y, H, noise_var, qam, soft, prior, seed)
         warn_if_ambiguous(noise_var, request.shape, request.rx)
-        found, _ = self._run(request)
+        found = self.serve(request).found
         if found.cut_short is not None and found.cut_short.any():
             count = f"{found.cut_short.sum():,} of {found.cut_short.size:,}"
             message = f"{self} ran out of its budget on {count} vectors; see `cut_short`"
@@ -82,14 +84,14 @@ class Detector(Algorithm):
         """The algorithm of a NumPy detector. Several threads may be in it at once."""
         raise ValueError(f"{type(self).__name__} does not define estimate(problem)")
 
-    def _run(self, request: Request) -> tuple[Detection, float]:
-        """The detection, and the CPU seconds that it took on all threads."""
+    def serve(self, request: Request) -> Response:
+        """What a call does once its arguments are checked. Links come in here."""
         self.check(request.rx, request.tx, request.qam)
         if request.prior is not None and not self.takes_prior:
             raise ValueError(f"prior was given, but {self} cannot use one; ep can")
         found = new_detection(request, self._wanted)
         if request.count == 0:
-            return found, 0.0
+            return Response(found, 0.0)
         plan, wanted = self._plan(request), self._arrays(request)
 
         def answer(request: Request, chunk: Chunk) -> Batch:
@@ -106,11 +108,11 @@ class Detector(Algorithm):
             if request.dtype == np.complex64 and "statistics" in wanted:
                 width = min(plan.width, full_width(np.complex128))
                 if (again := beyond_single(batch, chunk, width)) is not None:
-                    answer(request.in_double(), again)
+                    answer(replace(request, dtype=np.dtype(np.complex128)), again)
             return working_time() - start
 
         with serial_blas() if plan.width == 1 else nullcontext():
-            return found, sum(run_all(detect, len(plan), self._may_block(request)))
+            return Response(found, sum(run_all(detect, len(plan), self._may_block(request))))
 
     def _may_block(self, request: Request) -> bool:
         """Whether a chunk can stay in a kernel for long enough to delay Ctrl-C."""
@@ -183,7 +185,7 @@ class LaneDetector(Detector):
 
     def _width(self, request: Request) -> int:
         """Full lanes, unless matrices are too large for the cache or too few to fill them."""
-        large = request.tx > 320 or (request.tx >= 96 and request.usual_count <= 4)
+        large = request.tx > 320 or (request.tx >= 96 and request.placement.usual_count <= 4)
         return 1 if large else full_width(request.dtype)
 
     def _plan(self, request: Request) -> Plan:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,11 @@ class Detection:
     def bits(self) -> NDArray[np.int8]:
         """`[..., tx, bits_per_symbol]`"""
         return self.qam.to_bits(self.indices)
+
+
+class Response(NamedTuple):
+    found: Detection
+    seconds: float  # Of CPU time, on all threads.
 
 
 def new_detection(request: Request, wanted: frozenset[str]) -> Detection:

@@ -67,7 +67,7 @@ def new_batch(request: Request, chunk: Chunk, wanted: frozenset[str]) -> Batch:
         logits = level_logits(prior, request.qam)
         batch.logits.values[...] = np.moveaxis(logits, 2, -1)
     if "position" in wanted:
-        numbers = chunk.positions + request.first_position
+        numbers = chunk.positions + request.placement.first_position
         batch.position.values[:, :, 0], batch.position.values[:, :, 1] = numbers, numbers >> 32
     return batch
 

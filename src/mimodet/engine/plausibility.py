@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mimodet.engine.detection import Detection
-from mimodet.engine.request import Request
+from mimodet.engine.request import make_request
 
 _NUMBERS = 1 << 21  # Of H, in the sample that is looked at.
 
@@ -18,7 +18,7 @@ def _beyond_chance(ratio: float, samples: float, tolerance: float) -> bool:
 
 def doubts(y: ArrayLike, H: ArrayLike, noise_var: ArrayLike, found: Detection) -> list[str]:
     """A sentence for each contradiction."""
-    request = Request(y, H, noise_var, found.qam)
+    request = make_request(y, H, noise_var, found.qam)
     rx, tx = request.rx, request.tx
     if request.count == 0:
         return []

@@ -97,5 +97,5 @@ def make_problem(request: Request, chunk: Chunk) -> Problem:
         array.view(request.real_dtype)[...] *= scale
     floor = np.finfo(dtype).eps ** 2
     noise = (noise.clip(max=LOUD**2) / gain[:, None]).clip(floor, LOUD).astype(request.real_dtype)
-    seed = (request.seed, request.first_position + int(positions[0, 0]))
+    seed = (request.seed, request.placement.first_position + int(positions[0, 0]))
     return Problem(y, H[:, None], noise, request.qam, prior_llrs(request, positions), seed)

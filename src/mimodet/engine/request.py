@@ -1,10 +1,10 @@
 """The arguments of one call to a detector, checked and broadcast without being copied."""
 
-import copy
 import math
 import reprlib
 import secrets
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from mimodet.limits import check_antennas, check_memory
 from mimodet.modulation.qam import QAM
 from mimodet.options import Seed, convert
 
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _SINGLE = (np.float16, np.float32, np.complex64)
 
 
@@ -52,78 +53,48 @@ class Rows:
         return table, rows
 
 
+class Placement(NamedTuple):
+    """Where a batch lies in a longer run, so that no result depends on how that was cut up."""
+
+    first_position: int
+    usual_count: int  # Of vectors in a batch.
+
+
+@dataclass(frozen=True, eq=False)
 class Request:
     """A batch seen as `channels` distinct channels, each shared by `sharing` vectors.
 
     y and H are checked for NaN chunk by chunk, where that costs no extra pass over them.
     """
 
-    def __init__(
-        self,
-        y: ArrayLike,
-        H: ArrayLike,
-        noise_var: ArrayLike,
-        qam: QAM,
-        soft: bool = False,
-        prior: ArrayLike | None = None,
-        seed: int | None = None,
-    ) -> None:
-        if not isinstance(qam, QAM):
-            raise ValueError(f"qam is {reprlib.repr(qam)}; expected a mimodet.QAM, such as QAM(16)")
-        y, H = as_numbers("y", y), as_numbers("H", H)
-        self.shape = _leading_shape(y, H)
-        self.rx, self.tx = H.shape[-2:]
-        check_antennas(self.rx, self.tx)
-        self.qam, self.soft = qam, convert("soft", soft, bool)
-        self.seed = secrets.randbits(64) if seed is None else convert("seed", seed, Seed)
-        single = y.dtype.type in _SINGLE and H.dtype.type in _SINGLE
-        self.dtype: np.dtype[Any] = np.dtype(np.complex64 if single else np.complex128)
-        self.real_dtype = np.finfo(self.dtype).dtype
-        self.count = math.prod(self.shape)
-        per_symbol = 4 + self.dtype.itemsize + soft * qam.bits_per_symbol * self.real_dtype.itemsize
-        check_memory(f"the result for {self.count:,} vectors", self.count * self.tx * per_symbol)
+    y: Rows
+    H: Rows
+    noise_var: Numbers | Rows  # A scalar, or one per vector.
+    prior: Rows | None
+    qam: QAM
+    soft: bool
+    seed: int
+    placement: Placement
+    shape: tuple[int, ...]  # The leading axes,
+    shared: tuple[bool, ...]  # and for each whether H is the same along it.
+    count: int
+    channels: int
+    rx: int
+    tx: int
+    dtype: np.dtype[Any]  # To compute in.
 
-        noise = as_variances(noise_var)
-        if noise.ndim == len(self.shape) + 1 and noise.shape[-1] == self.rx:
-            _broadcast("noise_var", noise, (*self.shape, self.rx), "the shape of y")
-            y, H, noise = equalise_antennas(y, unbroadcast(H, 2), unbroadcast(noise, 1), self.dtype)
+    @property
+    def sharing(self) -> int:
+        return self.count // max(self.channels, 1)
 
-        # An axis is shared where H does not vary along it, be H small there or a broadcast view.
-        H = H[(None,) * (len(self.shape) + 2 - H.ndim)]
-        H = unbroadcast(H, 2)
-        self._shared = [length == 1 for length in H.shape[:-2]]
-        self.channels = math.prod(H.shape[:-2])
-        self.sharing = self.count // max(self.channels, 1)
-        self.H = Rows(H, 2)
-        self.y = Rows(np.broadcast_to(y, (*self.shape, self.rx)), 1)
-        self._noise = self._check_noise(noise)
-        self.prior = None if prior is None else self._check_prior(prior)
-
-        # A simulation sets these, so that no result depends on how it was cut into batches.
-        self.first_position = 0
-        self.usual_count = self.count
-
-    def _check_noise(self, noise: Numbers) -> Numbers | Rows:
-        if noise.size == 1:
-            return noise.reshape(())
-        meaning = f"the leading axes of y and H. {per_antenna_advice(self.shape, self.rx)}"
-        return Rows(_broadcast("noise_var", noise, self.shape, meaning), 0)
-
-    def _check_prior(self, prior: ArrayLike) -> Rows:
-        llr, row = as_numbers("prior", prior, real=True), (self.tx, self.qam.bits_per_symbol)
-        if llr.shape[-2:] != row:
-            raise ValueError(
-                f"prior has shape {llr.shape}; expected LLRs [..., {row[0]}, {row[1]}]"
-            )
-        return Rows(_broadcast("prior", llr, (*self.shape, *row), "as the LLRs have"), 2)
-
-    def in_double(self) -> "Request":
-        twin = copy.copy(self)
-        twin.dtype, twin.real_dtype = np.dtype(np.complex128), np.dtype(np.float64)
-        return twin
+    @property
+    def real_dtype(self) -> np.dtype[Any]:
+        return _FLOAT32 if self.dtype.itemsize == 8 else _FLOAT64
 
     def noise(self, positions: Numbers) -> Numbers:
-        values = self._noise.take(positions) if isinstance(self._noise, Rows) else self._noise
+        values = (
+            self.noise_var.take(positions) if isinstance(self.noise_var, Rows) else self.noise_var
+        )
         return values.astype(np.float64)
 
     def positions(self, channel: Numbers, vector: Numbers) -> Numbers:
@@ -131,10 +102,70 @@ class Request:
         if self.sharing == 1:
             return channel
         numbers, position, stride = [channel, vector], 0 * channel, 1
-        for length, shared in zip(self.shape[::-1], self._shared[::-1], strict=True):
+        for length, shared in zip(self.shape[::-1], self.shared[::-1], strict=True):
             numbers[shared], index = np.divmod(numbers[shared], length)
             position, stride = position + index * stride, stride * length
         return position
+
+
+def make_request(
+    y: ArrayLike,
+    H: ArrayLike,
+    noise_var: ArrayLike,
+    qam: QAM,
+    soft: bool = False,
+    prior: ArrayLike | None = None,
+    seed: int | None = None,
+    placement: Placement | None = None,
+) -> Request:
+    if not isinstance(qam, QAM):
+        raise ValueError(f"qam is {reprlib.repr(qam)}; expected a mimodet.QAM, such as QAM(16)")
+    y, H = as_numbers("y", y), as_numbers("H", H)
+    shape, (rx, tx) = _leading_shape(y, H), H.shape[-2:]
+    check_antennas(rx, tx)
+    count, soft = math.prod(shape), convert("soft", soft, bool)
+    single = y.dtype.type in _SINGLE and H.dtype.type in _SINGLE
+    dtype = np.dtype(np.complex64 if single else np.complex128)
+    per_symbol = 4 + dtype.itemsize + soft * qam.bits_per_symbol * dtype.itemsize // 2
+    check_memory(f"the result for {count:,} vectors", count * tx * per_symbol)
+
+    noise = as_variances(noise_var)
+    if noise.ndim == len(shape) + 1 and noise.shape[-1] == rx:
+        _broadcast("noise_var", noise, (*shape, rx), "the shape of y")
+        y, H, noise = equalise_antennas(y, unbroadcast(H, 2), unbroadcast(noise, 1), dtype)
+    # An axis is shared where H does not vary along it, be H small there or a broadcast view.
+    H = unbroadcast(H[(None,) * (len(shape) + 2 - H.ndim)], 2)
+    return Request(
+        y=Rows(np.broadcast_to(y, (*shape, rx)), 1),
+        H=Rows(H, 2),
+        noise_var=_noise_rows(noise, shape, rx),
+        prior=None if prior is None else _prior_rows(prior, shape, (tx, qam.bits_per_symbol)),
+        qam=qam,
+        soft=soft,
+        seed=secrets.randbits(64) if seed is None else convert("seed", seed, Seed),
+        placement=placement or Placement(0, count),
+        shape=shape,
+        shared=tuple(length == 1 for length in H.shape[:-2]),
+        count=count,
+        channels=math.prod(H.shape[:-2]),
+        rx=rx,
+        tx=tx,
+        dtype=dtype,
+    )
+
+
+def _noise_rows(noise: Numbers, shape: tuple[int, ...], rx: int) -> Numbers | Rows:
+    if noise.size == 1:
+        return noise.reshape(())
+    meaning = f"the leading axes of y and H. {per_antenna_advice(shape, rx)}"
+    return Rows(_broadcast("noise_var", noise, shape, meaning), 0)
+
+
+def _prior_rows(prior: ArrayLike, shape: tuple[int, ...], row: tuple[int, int]) -> Rows:
+    llr = as_numbers("prior", prior, real=True)
+    if llr.shape[-2:] != row:
+        raise ValueError(f"prior has shape {llr.shape}; expected LLRs [..., {row[0]}, {row[1]}]")
+    return Rows(_broadcast("prior", llr, (*shape, *row), "as the LLRs have"), 2)
 
 
 def _leading_shape(y: Numbers, H: Numbers) -> tuple[int, ...]:

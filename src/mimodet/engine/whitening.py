@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.arrays import Numbers, as_numbers, check_finite, unbroadcast
-from mimodet.engine.request import Request, Rows
+from mimodet.engine.request import Rows, make_request
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.threads import run_all
 from mimodet.limits import check_memory
@@ -23,7 +23,7 @@ def whiten(y: ArrayLike, H: ArrayLike, covariance: ArrayLike) -> tuple[Numbers, 
     ([1.0, 1.0], [[1.0], [2.0]])
     """
     y, H, S = as_numbers("y", y), as_numbers("H", H), as_numbers("covariance", covariance)
-    request = Request(y, H, 1.0, QAM(4))
+    request = make_request(y, H, 1.0, QAM(4))
     rx, dtype = request.rx, request.dtype
     try:
         leading = np.broadcast_shapes(request.shape, S.shape[:-2])

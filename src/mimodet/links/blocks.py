@@ -7,13 +7,15 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
-from mimodet.engine.detection import Detection
+from mimodet.engine.detection import Detection, Response
 from mimodet.kernels.compile import working_time
-from mimodet.links.coded import CodedLink, score_messages
-from mimodet.links.uncoded import Bound, Transmission, per_unit, score
+from mimodet.links.bounds import Bound
+from mimodet.links.coded import CodedLink
+from mimodet.links.scores import Scores, per_unit, score_messages, score_symbols
+from mimodet.links.transmission import Transmission
 from mimodet.receivers.adaptive.base import Method
 from mimodet.receivers.adaptive.registry import as_method
-from mimodet.results.counts import Tally
+from mimodet.revisions import Algorithm
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,14 @@ class BlockLink(CodedLink):
     def block(self) -> int:
         return 1
 
-    def adopt(self, detector: Any) -> Any:
+    def adopt(self, detector: Algorithm) -> Algorithm:
         if isinstance(detector, Bound):
             raise ValueError("bounds are not for block experiments, where no curve sees the truth")
         method = as_method(detector)
         method.check(self.rx, self.tx, self.qam)
         return method
 
-    def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Tally]:
+    def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Scores]:
         (H,), (messages,) = (
             self.channel.sample_series(draws, self.channels_per_draw),
             self.messages(draws, self.data_blocks),
@@ -61,9 +63,10 @@ class BlockLink(CodedLink):
         )
         return [self._trial(sent, messages, method) for method in detectors]
 
-    def _trial(self, sent: Transmission, messages: Numbers, method: Method) -> Tally:
+    def _trial(self, sent: Transmission, messages: Numbers, method: Method) -> Scores:
         start, first = working_time(), self.pilot_blocks
-        receiver = method.start(self.frame, sent.known_noise_var, sent.seed + sent.first_vector)
+        seed = sent.seed + sent.placement.first_position
+        receiver = method.start(self.frame, sent.known_noise_var, seed)
         for j in range(first):
             receiver.pilot(sent.y[j], sent.indices[j], sent.known_H[j, 0])
         blocks = [receiver.data(y) for y in sent.y[first:]]
@@ -75,4 +78,6 @@ class BlockLink(CodedLink):
         sums = {f"symbol@{j + 1}": per_unit(errors, 1) for j, errors in enumerate(wrong)}
         sums["accepted"] = per_unit(np.array([block.accepted for block in blocks]), 1)
         decoded = score_messages(messages, np.stack([block.messages for block in blocks]), 1)
-        return score(sent.indices[first:], found, seconds, 1) + decoded + Tally(sums=sums)
+        return score_symbols(sent.indices[first:], Response(found, seconds), 1).adding(
+            decoded | sums
+        )

@@ -1,14 +1,33 @@
 """Curves that show how much is left to gain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.auto import Auto, Effort
 from mimodet.detectors.linear.mf import MF
+from mimodet.engine.base import Demapping
 from mimodet.engine.detection import Detection
-from mimodet.links.uncoded import Bound, Transmission
+from mimodet.links.transmission import Transmission
+from mimodet.revisions import Algorithm
+
+
+@dataclass(frozen=True)
+class Bound(Algorithm):
+    """A curve that no detector can pass, because it knows what was sent.
+
+    Options:
+        demapping: maxlog or app, as for a detector.
+    """
+
+    soft_revision: ClassVar[int] = 1
+
+    demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
+
+    def reveal(self, sent: Transmission, soft: bool) -> Detection:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -17,7 +36,7 @@ class MatchedFilterBound(Bound):
 
     name = "mf"
 
-    def reveal(self, sent: Transmission, soft: bool) -> tuple[Detection, float]:
+    def reveal(self, sent: Transmission, soft: bool) -> Detection:
         H = sent.H[:, 0]
         norm = np.sqrt(_column_power(H))
         # Combining leaves a 1×1 link for each stream, with the gain ‖h‖ and the same noise level.
@@ -26,7 +45,7 @@ class MatchedFilterBound(Bound):
             y[..., None], norm[..., None, None], sent.noise_var, sent.qam, soft=soft
         )
         llr = None if found.llr is None else found.llr[..., 0, :]
-        return Detection(sent.qam, found.indices[..., 0], found.estimate[..., 0], llr), 0.0
+        return Detection(sent.qam, found.indices[..., 0], found.estimate[..., 0], llr)
 
 
 @dataclass(frozen=True)
@@ -44,12 +63,12 @@ class MLBound(Bound):
 
     effort: Effort = 4.0
 
-    def reveal(self, sent: Transmission, soft: bool) -> tuple[Detection, float]:
+    def reveal(self, sent: Transmission, soft: bool) -> Detection:
         if soft:
             raise ValueError("the ml bound has no LLRs, so it cannot be used with a code")
         qam, H = sent.qam, sent.H[:, 0]
         truthful = replace(sent, known_H=sent.H, known_noise_var=sent.noise_var)
-        found = truthful.detect(Auto(effort=self.effort))[0]
+        found = Auto(effort=self.effort).serve(truthful.request()).found
         # Costs relative to the sent vector's, which keeps their digits.
         shift = (sent.x - found.symbols) @ H.mT
         by_search = ((shift + 2 * sent.noise) * shift.conj()).real.sum(-1)
@@ -64,7 +83,7 @@ class MLBound(Bound):
 
         winner = np.argmin([0 * by_search, by_search, changes.min(-1)], 0)[..., None]
         best = np.choose(winner, [sent.x, found.symbols, stepped])
-        return Detection(qam, qam.nearest(best), best), 0.0
+        return Detection(qam, qam.nearest(best), best)
 
 
 def _column_power(H: Numbers) -> Numbers:

@@ -9,8 +9,12 @@ from mimodet.channels.base import Draws
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.engine.base import Detector
-from mimodet.links.uncoded import Link, Transmission, per_unit, score
-from mimodet.results.counts import Tally
+from mimodet.engine.detection import Response
+from mimodet.links.bounds import Bound
+from mimodet.links.scores import Scores, score_messages, score_symbols
+from mimodet.links.transmission import Transmission
+from mimodet.links.uncoded import Link
+from mimodet.revisions import Algorithm
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,9 @@ class CodedLink(Link):
     def channels_per_draw(self) -> int:
         return self.frame.length // self.vectors_per_channel
 
-    def adopt(self, detector: Any) -> Any:
+    def adopt(self, detector: Algorithm) -> Algorithm:
         detector = super().adopt(detector)
-        if self.turbo and not detector.takes_prior:
+        if self.turbo and not (isinstance(detector, Detector) and detector.takes_prior):
             raise ValueError(
                 f"turbo needs detectors that take priors, as ep does; {detector} cannot"
             )
@@ -58,29 +62,22 @@ class CodedLink(Link):
         shape = self.tx, self.code.words_per_frame, self.code.message_bits
         return draws.words("messages", *frames, *shape) >> 31
 
-    def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Tally]:
+    def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Scores]:
         messages, each = self.messages(draws), self.channels_per_draw
         indices = self.frame.encode(messages).reshape(-1, self.vectors_per_channel, self.tx)
         channels = replace(draws, start=draws.start * each, count=draws.count * each)
         sent = self.transmit(point, channels, indices)
         return [self._receive(sent, messages, detector) for detector in detectors]
 
-    def _receive(self, sent: Transmission, messages: Numbers, detector: Detector) -> Tally:
+    def _receive(self, sent: Transmission, messages: Numbers, detector: Detector | Bound) -> Scores:
         shape, prior, seconds = (len(messages), self.frame.length, self.tx, -1), None, 0.0
         for _ in range(1 + self.turbo):
-            found, took = sent.detect(detector, self.code.is_soft, prior)
+            found, took = self._detect(sent, detector, self.code.is_soft, prior)
             llr, seconds = found.bits - 0.5 if found.llr is None else found.llr, seconds + took
             if prior is not None and not getattr(detector, "extrinsic", False):
                 llr = llr - prior
             decoded = self.frame.decode(llr.reshape(shape))
             if decoded.llr is not None:
                 prior = self.frame.spread(decoded.llr).reshape(llr.shape)
-        tally = score(sent.indices, found, seconds, len(messages))
-        return tally + score_messages(messages, decoded.bits, len(messages))
-
-
-def score_messages(sent: Numbers, decoded: Numbers, units: int) -> Tally:
-    wrong = sent != decoded
-    return Tally(
-        sums={"coded_bit": per_unit(wrong, units), "block": per_unit(wrong.any(-1), units)}
-    )
+        scores = score_symbols(sent.indices, Response(found, seconds), len(messages))
+        return scores.adding(score_messages(messages, decoded.bits, len(messages)))

@@ -8,50 +8,15 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.engine.base import Detector
-from mimodet.engine.detection import Detection
-from mimodet.engine.request import Request
+from mimodet.engine.detection import Response
+from mimodet.engine.request import Placement
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
+from mimodet.links.bounds import Bound
+from mimodet.links.scores import Scores, score_symbols
+from mimodet.links.transmission import Transmission
 from mimodet.modulation.qam import QAM
-from mimodet.results.counts import Sums, Tally
-
-
-@dataclass(frozen=True)
-class Transmission:
-    """C channel draws with V vectors on each."""
-
-    qam: QAM
-    indices: Numbers  # [C, V, tx]
-    x: Numbers  # [C, V, tx]
-    H: Numbers  # [C, 1, rx, tx]
-    noise: Numbers  # [C, V, rx]
-    y: Numbers  # [C, V, rx]
-    noise_var: float
-    known_H: Numbers  # What the receiver takes H and noise_var to be.
-    known_noise_var: float
-    seed: int
-    first_vector: int
-    usual_count: int
-
-    def detect(
-        self, detector: Detector, soft: bool = False, prior: Numbers | None = None
-    ) -> tuple[Detection, float]:
-        """The detection and its CPU time. A bound is shown the truth as well."""
-        if isinstance(detector, Bound):
-            return detector.reveal(self, soft)
-        request = Request(
-            self.y, self.known_H, self.known_noise_var, self.qam, soft, prior, self.seed
-        )
-        request.first_position, request.usual_count = self.first_vector, self.usual_count
-        return detector._run(request)
-
-
-@dataclass(frozen=True)
-class Bound(Detector):
-    """A curve that no real detector can pass, because it knows what was sent."""
-
-    def reveal(self, sent: Transmission, soft: bool) -> tuple[Detection, float]:
-        raise NotImplementedError
+from mimodet.revisions import Algorithm
 
 
 @dataclass(frozen=True)
@@ -94,8 +59,10 @@ class Link:
     def channels_per_draw(self) -> int:
         return 1
 
-    def adopt(self, detector: Any) -> Any:
+    def adopt(self, detector: Algorithm) -> Algorithm:
         """The detector as this link runs it. Raises ValueError if it cannot."""
+        if isinstance(detector, Bound):
+            return detector
         if not isinstance(detector, Detector):
             raise ValueError(
                 f"{detector} learns from block to block; it needs pilot_blocks and data_blocks"
@@ -121,17 +88,28 @@ class Link:
         ratio = self._noise_at_0_db(axis) / self._noise_at_0_db(self.axis)
         return round(point + 10 * float(np.log10(ratio)), 9)
 
-    def run(self, point: float, start: int, stop: int, detectors: list[Any]) -> list[Tally]:
-        """What draws `start` to `stop` add to each detector's tally."""
+    def run(self, point: float, start: int, stop: int, detectors: list[Any]) -> list[Scores]:
+        """Each detector's scores on draws `start` to `stop`."""
         with serial_blas():
             return self._run(point, self._draws(point, start, stop), detectors)
 
     def _draws(self, point: float, start: int, stop: int) -> Draws:
         return Draws((self.seed, point), start, stop - start, self.rx, self.tx)
 
-    def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Tally]:
+    def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Scores]:
         sent = self.transmit(point, draws)
-        return [score(sent.indices, *sent.detect(detector), draws.count) for detector in detectors]
+        return [score_symbols(sent.indices, self._detect(sent, d), draws.count) for d in detectors]
+
+    def _detect(
+        self,
+        sent: Transmission,
+        detector: Detector | Bound,
+        soft: bool = False,
+        prior: Numbers | None = None,
+    ) -> Response:
+        if isinstance(detector, Bound):
+            return Response(detector.reveal(sent, soft), 0.0)
+        return detector.serve(sent.request(soft, prior))
 
     def transmit(
         self, point: float, draws: Draws, indices: Numbers | None = None, H: Numbers | None = None
@@ -160,29 +138,5 @@ class Link:
             known_H=known_H[:, None],
             known_noise_var=self.known_noise_var(point),
             seed=make_key(*draws.labels)[0],
-            first_vector=draws.start * length,
-            usual_count=self.block * self.vectors_per_draw,
+            placement=Placement(draws.start * length, self.block * self.vectors_per_draw),
         )
-
-
-def per_unit(values: Numbers, units: int, trials_per_value: int = 1) -> Sums:
-    """The values divide evenly among so many independent units, in order."""
-    by_unit = values.reshape(units, -1)
-    totals = np.einsum("ij->i", by_unit, dtype=np.float64 if values.dtype.kind == "f" else int)
-    return Sums.of(totals, by_unit.shape[1] * trials_per_value)
-
-
-def score(indices: Numbers, found: Detection, seconds: float, units: int) -> Tally:
-    """Count the errors against the sent `indices`."""
-    wrong = found.indices ^ indices
-    error = (found.estimate - found.qam.points.astype(found.estimate.dtype).take(indices)).ravel()
-    sums = {
-        "bit": per_unit(np.bitwise_count(wrong), units, found.qam.bits_per_symbol),
-        "symbol": per_unit(wrong != 0, units),
-        "vector": per_unit(np.einsum("...i->...", wrong) != 0, units),
-        "squared_error": per_unit(error.real**2 + error.imag**2, units),
-    }
-    for name in ("work", "cut_short"):
-        if getattr(found, name) is not None:
-            sums[name] = per_unit(getattr(found, name), units)
-    return Tally(units, sums["vector"].trials, seconds, sums)

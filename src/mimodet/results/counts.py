@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from mimodet.links.scores import Scores
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -89,6 +91,11 @@ class Tally:
     vectors: int = 0
     seconds: float = 0.0
     sums: dict[str, Sums] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scores: Scores) -> "Tally":
+        sums = {name: Sums.of(*measure) for name, measure in scores.measures.items()}
+        return cls(scores.units, sums["vector"].trials, scores.seconds, sums)
 
     def __add__(self, other: "Tally") -> "Tally":
         names = {**self.sums, **other.sums}

@@ -65,7 +65,8 @@ def _run(packed: bytes, bundle: list[Any]) -> tuple[list[list[Tally]], float]:
     with threads(1):  # Dask runs a task on each of a worker's threads.
         for point, first, stop, numbers in bundle:
             detectors = [curves[number].detector for number in numbers]
-            outcomes.append(curves[numbers[0]].link.run(point, first, stop, detectors))
+            scores = curves[numbers[0]].link.run(point, first, stop, detectors)
+            outcomes.append(list(map(Tally.of, scores)))
     return outcomes, time.perf_counter() - start
 
 

@@ -19,6 +19,7 @@ from mimodet.modulation.qam import QAM
 from mimodet.options import build, option_names, parse, unknown
 from mimodet.ranges import expand
 from mimodet.receivers.adaptive.registry import detector_or_method
+from mimodet.revisions import Algorithm
 from mimodet.simulation.experiment import Experiment
 
 _BLOCK_KEYS = ("pilot_blocks", "data_blocks")
@@ -35,7 +36,7 @@ class Curve:
     label: str
     value: Value
     link: Link
-    detector: Any  # A Detector, or in block experiments a receiver's Method.
+    detector: Algorithm  # A Detector, a Bound, or in block experiments a receiver's Method.
 
 
 @dataclass(frozen=True)

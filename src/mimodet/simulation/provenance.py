@@ -11,6 +11,7 @@ import mimodet
 from mimodet.channels.choice import channel_file
 from mimodet.detectors.learned.base import Learned
 from mimodet.engine.base import Detector
+from mimodet.links.bounds import Bound
 from mimodet.links.coded import CodedLink
 from mimodet.links.uncoded import Link
 from mimodet.options import Options, option_names
@@ -43,7 +44,7 @@ def link_identity(link: Link) -> dict[str, Any]:
 def link_parts(link: Link) -> dict[str, Part]:
     parts = {"link": Part(f"the {link.name} link", str(link.revision))}
     return parts | {
-        field.name: value._part()
+        field.name: value.as_part()
         for field in dataclasses.fields(link)
         if isinstance(value := getattr(link, field.name), Algorithm)
     }
@@ -59,8 +60,8 @@ def curve_parts(detector: Algorithm, link: Link) -> dict[str, Part]:
 
 
 def _detector_part(detector: Algorithm, link: Link) -> Part:
-    part = detector._part()
-    if isinstance(detector, Detector) and isinstance(link, CodedLink) and link.code.is_soft:
+    part = detector.as_part()
+    if isinstance(detector, Detector | Bound) and isinstance(link, CodedLink) and link.code.is_soft:
         part = dataclasses.replace(part, revision=f"{part.revision}.{detector.soft_revision}")
     if isinstance(detector, Learned) and (
         weights := detector.find_weights(link.rx, link.tx, link.qam)

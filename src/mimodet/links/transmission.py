@@ -1,0 +1,29 @@
+"""What was sent and received, and what of it a receiver knows."""
+
+from dataclasses import dataclass
+
+from mimodet.arrays import Numbers
+from mimodet.engine.request import Placement, Request, make_request
+from mimodet.modulation.qam import QAM
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """C channel draws with V vectors on each."""
+
+    qam: QAM
+    indices: Numbers  # [C, V, tx]
+    x: Numbers  # [C, V, tx]
+    H: Numbers  # [C, 1, rx, tx]
+    noise: Numbers  # [C, V, rx]
+    y: Numbers  # [C, V, rx]
+    noise_var: float
+    known_H: Numbers  # What the receiver takes H and noise_var to be.
+    known_noise_var: float
+    seed: int
+    placement: Placement
+
+    def request(self, soft: bool = False, prior: Numbers | None = None) -> Request:
+        """All that a detector is shown."""
+        known = self.known_H, self.known_noise_var
+        return make_request(self.y, *known, self.qam, soft, prior, self.seed, self.placement)

@@ -20,7 +20,7 @@ from mimodet.engine.rounds import with_pending
 from mimodet.engine.scalar import Plain, plain
 from mimodet.kernels.alphabet import advantage, nearest
 from mimodet.kernels.arrays import LaneArray
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import spread
@@ -54,7 +54,7 @@ class Auto(LaneDetector, Extrinsic):
     """
 
     name = "auto"
-    _wanted = frozenset({"statistics", "estimate", "candidates", "work"})
+    _needs = Needs.STATISTICS | Needs.ESTIMATE | Needs.CANDIDATES | Needs.WORK
 
     effort: Effort = 1.0
 

@@ -17,7 +17,7 @@ from mimodet.engine.precision import beyond_single
 from mimodet.engine.problem import Estimate, Problem, make_problem
 from mimodet.engine.request import Request, make_request
 from mimodet.kernels.arrays import full_width
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
 from mimodet.kernels.stopping import check_wanted
@@ -45,8 +45,7 @@ class Detector(Algorithm):
     takes_prior: ClassVar[bool] = False
     soft_revision: ClassVar[int] = 1  # As `revision`, for a change to the LLRs alone.
 
-    # The optional arrays of a Batch that this detector reads or fills.
-    _wanted: ClassVar[frozenset[str]] = frozenset()
+    _needs: ClassVar[Needs] = Needs.NOTHING
 
     demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
 
@@ -89,13 +88,13 @@ class Detector(Algorithm):
         self.check(request.rx, request.tx, request.qam)
         if request.prior is not None and not self.takes_prior:
             raise ValueError(f"prior was given, but {self} cannot use one; ep can")
-        found = new_detection(request, self._wanted)
+        found = new_detection(request, self._needs)
         if request.count == 0:
             return Response(found, 0.0)
-        plan, wanted = self._plan(request), self._arrays(request)
+        plan, needs = self._plan(request), self._needs_for(request)
 
         def answer(request: Request, chunk: Chunk) -> Batch:
-            batch = new_batch(request, chunk, wanted)
+            batch = new_batch(request, chunk, needs)
             self._fill(batch, request, chunk)
             check_wanted()
             extrinsic = isinstance(self, Extrinsic) and self.extrinsic
@@ -105,7 +104,7 @@ class Detector(Algorithm):
         def detect(number: int) -> float:
             start, chunk = working_time(), plan[number]
             batch = answer(request, chunk)
-            if request.dtype == np.complex64 and "statistics" in wanted:
+            if request.dtype == np.complex64 and Needs.STATISTICS in needs:
                 width = min(plan.width, full_width(np.complex128))
                 if (again := beyond_single(batch, chunk, width)) is not None:
                     answer(replace(request, dtype=np.dtype(np.complex128)), again)
@@ -118,8 +117,8 @@ class Detector(Algorithm):
         """Whether a chunk can stay in a kernel for long enough to delay Ctrl-C."""
         return False
 
-    def _arrays(self, request: Request) -> frozenset[str]:
-        return self._wanted
+    def _needs_for(self, request: Request) -> Needs:
+        return self._needs
 
     def _plan(self, request: Request) -> Plan:
         item = request.dtype.itemsize
@@ -147,7 +146,7 @@ class Detector(Algorithm):
         with np.errstate(all="ignore"):
             mean[...] = answer.mean
             batch.precision.values.reshape(*mean.shape, 2)[...] = 2 / variance.real[..., None]
-        if "work" in self._wanted:
+        if Needs.WORK in self._needs:
             batch.work.values[..., 0] = answer.work
 
 
@@ -174,14 +173,14 @@ class Extrinsic(Detector):
 class LaneDetector(Detector):
     """A detector whose algorithm is a kernel over a Batch."""
 
-    _wanted: ClassVar[frozenset[str]] = frozenset({"statistics"})
+    _needs: ClassVar[Needs] = Needs.STATISTICS
 
     def _detect(self, batch: Batch) -> None:
         raise NotImplementedError
 
     def _may_block(self, request: Request) -> bool:
         operations = request.count * request.tx**2 * (request.rx + request.tx)
-        return "candidates" in self._wanted or operations > 1e7
+        return Needs.CANDIDATES in self._needs or operations > 1e7
 
     def _width(self, request: Request) -> int:
         """Full lanes, unless matrices are too large for the cache or too few to fill them."""

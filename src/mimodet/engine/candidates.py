@@ -11,7 +11,7 @@ import numpy as np
 
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.unvisited import allow_for_unvisited
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import cost_change, new_chain, resolved_noise, start_at_mean
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.gram import mirror
@@ -33,7 +33,7 @@ class CandidateDetector(LaneDetector):
         clip: the largest size of an LLR.
     """
 
-    _wanted = frozenset({"statistics", "candidates", "position", "work"})
+    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.RANDOMNESS | Needs.WORK
     _is_systematic: ClassVar[bool] = False  # Whether its candidates are the likeliest vectors.
     soft_revision = 2
 

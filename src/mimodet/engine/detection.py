@@ -13,7 +13,7 @@ from mimodet.engine.problem import prior_llrs
 from mimodet.engine.request import Request
 from mimodet.kernels.alphabet import FAR, advantage, level_number, likeliest, nearest
 from mimodet.kernels.arrays import Array, LaneArray, real_zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.interleave import scatter_rows
 from mimodet.kernels.maths import clip, exp, log, maximum, spread
@@ -50,15 +50,15 @@ class Response(NamedTuple):
     seconds: float  # Of CPU time, on all threads.
 
 
-def new_detection(request: Request, wanted: frozenset[str]) -> Detection:
+def new_detection(request: Request, needs: Needs) -> Detection:
     shape, real = (*request.shape, request.tx), request.real_dtype
     return Detection(
         request.qam,
         np.empty(shape, np.int32),
         np.empty(shape, request.dtype),
         np.empty((*shape, request.qam.bits_per_symbol), real) if request.soft else None,
-        np.zeros(request.shape, real) if "work" in wanted else None,
-        np.zeros(request.shape, bool) if "cut_short" in wanted else None,
+        np.zeros(request.shape, real) if Needs.WORK in needs else None,
+        np.zeros(request.shape, bool) if Needs.CUT_SHORT in needs else None,
     )
 
 

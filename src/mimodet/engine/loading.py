@@ -10,7 +10,7 @@ from mimodet.engine.chunks import Chunk
 from mimodet.engine.problem import prior_llrs, rescale
 from mimodet.engine.request import Request, Rows
 from mimodet.kernels.arrays import LaneArray
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.gram import LOUD, correlate_blas, correlate_lanes
 from mimodet.kernels.random import make_key
 from mimodet.kernels.stopping import stop_flag
@@ -29,44 +29,44 @@ def _nothing(ndim: int, dtype: np.dtype[Any], width: int) -> LaneArray:
     return LaneArray((0,) * ndim, dtype, width)
 
 
-def new_batch(request: Request, chunk: Chunk, wanted: frozenset[str]) -> Batch:
-    """A batch that holds the prior, and room for the optional arrays named in `wanted`."""
+def new_batch(request: Request, chunk: Chunk, needs: Needs) -> Batch:
+    """A batch that holds the prior, and room for the optional arrays in `needs`."""
     groups, run, width = chunk.positions.shape
     tx, real, words = request.tx, request.real_dtype, np.dtype(np.uint32)
     size, levels = tx + tx % 2, lane_levels(request.qam, real, width)
 
-    def optional(name: str, dtype: np.dtype[Any], *shape: int) -> LaneArray:
-        if name in wanted:
+    def optional(need: Needs, dtype: np.dtype[Any], *shape: int) -> LaneArray:
+        if need in needs:
             return LaneArray((groups, *shape), dtype, width)
         return _nothing(1 + len(shape), dtype, width)
 
     prior = prior_llrs(request, chunk.positions)
-    has_logits = prior is not None or ("candidates" in wanted and request.soft)
+    has_logits = prior is not None or (Needs.CANDIDATES in needs and request.soft)
     mean = LaneArray((groups, run, 2 * tx), real, width)
     batch = Batch(
-        gram=optional("statistics", request.dtype, size, size),
-        matched=optional("statistics", request.dtype, run, tx),
-        energy=optional("statistics", real, run),
-        noise=optional("statistics", real, run),
+        gram=optional(Needs.STATISTICS, request.dtype, size, size),
+        matched=optional(Needs.STATISTICS, request.dtype, run, tx),
+        energy=optional(Needs.STATISTICS, real, run),
+        noise=optional(Needs.STATISTICS, real, run),
         levels=levels,
         rx=request.rx,
         stop=stop_flag(),
-        key=make_key(request.seed, "detector") if "position" in wanted else (0, 0, 0),
-        position=optional("position", words, run, 2),
+        key=make_key(request.seed, "detector") if Needs.RANDOMNESS in needs else (0, 0, 0),
+        position=optional(Needs.RANDOMNESS, words, run, 2),
         mean=mean,
         precision=LaneArray(mean.shape, real, width),
         logits=LaneArray((*mean.shape, levels.shape[0] * has_logits), real, width),
-        estimate=LaneArray(mean.shape, real, width) if "estimate" in wanted else mean,
-        work=optional("work", real, run),
-        cut_short=optional("cut_short", real, run),
-        cost=optional("candidates", real, run),
-        pending=optional("candidates", real, run),
+        estimate=LaneArray(mean.shape, real, width) if Needs.ESTIMATE in needs else mean,
+        work=optional(Needs.WORK, real, run),
+        cut_short=optional(Needs.CUT_SHORT, real, run),
+        cost=optional(Needs.CANDIDATES, real, run),
+        pending=optional(Needs.CANDIDATES, real, run),
     )
     batch.work.values[...] = batch.cut_short.values[...] = 0
     if prior is not None:
         logits = level_logits(prior, request.qam)
         batch.logits.values[...] = np.moveaxis(logits, 2, -1)
-    if "position" in wanted:
+    if Needs.RANDOMNESS in needs:
         numbers = chunk.positions + request.placement.first_position
         batch.position.values[:, :, 0], batch.position.values[:, :, 1] = numbers, numbers >> 32
     return batch

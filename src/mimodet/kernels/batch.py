@@ -1,5 +1,6 @@
 """What a detector's kernel is given: a chunk of problems in lanes, and room for its answers."""
 
+import enum
 from typing import Any, NamedTuple
 
 from numba import types
@@ -8,6 +9,18 @@ from mimodet.kernels.arrays import Array, LaneArray
 from mimodet.kernels.compile import inline
 from mimodet.kernels.random import Key
 from mimodet.kernels.simd import Lanes
+
+
+class Needs(enum.Flag):
+    """The optional arrays of a Batch, as a detector asks for them."""
+
+    NOTHING = 0
+    STATISTICS = enum.auto()  # gram, matched, energy and noise
+    RANDOMNESS = enum.auto()  # key and position
+    CANDIDATES = enum.auto()  # cost and pending; for LLRs also logits
+    ESTIMATE = enum.auto()  # apart from mean
+    WORK = enum.auto()
+    CUT_SHORT = enum.auto()
 
 
 class Batch(NamedTuple):

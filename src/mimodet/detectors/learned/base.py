@@ -19,7 +19,7 @@ from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
 from mimodet.extras import require
 from mimodet.files.weights import About, Weights, load_weights
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.modulation.qam import QAM
 from mimodet.options import Count, write
 
@@ -44,7 +44,7 @@ class Learned(Detector):
         layers: run only the first so many layers. For `mimodet train`, the network's depth.
     """
 
-    _wanted = frozenset({"estimate"})
+    _needs = Needs.ESTIMATE
     # The options that shape the network, and the values that they take without weights.
     _shaping: ClassVar[Mapping[str, Any]] = {}
     _shared: ClassVar[tuple[str, ...]] = ()
@@ -160,12 +160,16 @@ class Learned(Detector):
     def _parameters_for(self, problem: Problem, system: System) -> Parameters:
         return self.parameters(system.rx, system.n // 2, system.qam)
 
-    def _arrays(self, request: Request) -> frozenset[str]:
-        scored = {"statistics", "candidates"} if self._saturates and request.soft else set()
-        return self._wanted | scored
+    def _needs_for(self, request: Request) -> Needs:
+        scored = (
+            Needs.STATISTICS | Needs.CANDIDATES
+            if self._saturates and request.soft
+            else Needs.NOTHING
+        )
+        return self._needs | scored
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
-        if "statistics" in self._arrays(request):
+        if Needs.STATISTICS in self._needs_for(request):
             load_statistics(batch, request, chunk)
         self._run_layers(batch, request, chunk)
         if self._saturates and request.soft:
@@ -193,8 +197,10 @@ class CompiledNetwork(Learned, LaneDetector):
     def _in_lanes(self, request: Request) -> bool:
         return request.sharing < 128
 
-    def _arrays(self, request: Request) -> frozenset[str]:
-        return super()._arrays(request) | ({"statistics"} if self._in_lanes(request) else set())
+    def _needs_for(self, request: Request) -> Needs:
+        return super()._needs_for(request) | (
+            Needs.STATISTICS if self._in_lanes(request) else Needs.NOTHING
+        )
 
     def _plan(self, request: Request) -> Plan:
         return (LaneDetector if self._in_lanes(request) else Detector)._plan(self, request)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import maximum, spread
@@ -25,7 +25,7 @@ class AMP(LaneDetector, Extrinsic):
     """
 
     name = "amp"
-    _wanted = frozenset({"statistics", "estimate"})
+    _needs = Needs.STATISTICS | Needs.ESTIMATE
 
     iterations: Count = 20
     damping: Damping = 0.2

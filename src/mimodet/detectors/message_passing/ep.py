@@ -6,7 +6,7 @@ from typing import Literal
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
@@ -31,7 +31,7 @@ class EP(LaneDetector, Extrinsic):
     """
 
     name = "ep"
-    _wanted = frozenset({"statistics", "estimate"})
+    _needs = Needs.STATISTICS | Needs.ESTIMATE
 
     iterations: Count = 10
     damping: Damping = 0.9

@@ -9,7 +9,7 @@ from mimodet.arrays import Numbers
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.kernels.alphabet import FAR
 from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import clip, tanh
 from mimodet.kernels.products import multiply
@@ -32,7 +32,7 @@ class HS(CandidateDetector):
     """
 
     name = "hs"
-    _wanted = frozenset({"statistics", "candidates", "estimate"})
+    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.ESTIMATE
 
     iterations: Count = 30
     eta: Positive = 0.1

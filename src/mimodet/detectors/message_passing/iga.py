@@ -12,7 +12,7 @@ from mimodet.engine.problem import make_problem
 from mimodet.engine.request import Request
 from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import Array, LaneArray, across_lanes, fill, zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, epsilon, fma, maximum, spread, sum_lanes
 from mimodet.kernels.simd import Lanes
@@ -34,7 +34,7 @@ class IGA(Extrinsic):
     """
 
     name = "iga"
-    _wanted = frozenset({"estimate", "work"})
+    _needs = Needs.ESTIMATE | Needs.WORK
 
     iterations: Count = 30
     damping: Damping = 0.4

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import Array, as_complex, fill, real_zeros, zeros
-from mimodet.kernels.batch import Batch, set_stream
+from mimodet.kernels.batch import Batch, Needs, set_stream
 from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
@@ -26,7 +26,7 @@ class MMSEPIC(LaneDetector, Extrinsic):
     """
 
     name = "mmse-pic"
-    _wanted = frozenset({"statistics", "estimate"})
+    _needs = Needs.STATISTICS | Needs.ESTIMATE
 
     iterations: Count = 4
     damping: Damping = 0.0

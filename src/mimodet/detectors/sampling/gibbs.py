@@ -7,7 +7,7 @@ from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.kernels.arrays import copy, real_zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import (
     REFRESH_SWEEPS,
     curvature,
@@ -37,7 +37,7 @@ class Gibbs(CandidateDetector):
     """
 
     name = "gibbs"
-    _wanted = frozenset({"statistics", "candidates", "position"})
+    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.RANDOMNESS
 
     sweeps: Count = 50
     temperature: Positive = 1.0

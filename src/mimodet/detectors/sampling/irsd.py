@@ -10,7 +10,7 @@ from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.kernels.alphabet import FAR
 from mimodet.kernels.arrays import Array, copy, fill, real_zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import (
     REFRESH_SWEEPS,
     Chain,
@@ -63,7 +63,7 @@ class IRSD(CandidateDetector):
     """
 
     name = "irsd"
-    _wanted = frozenset({"statistics", "candidates", "position"})
+    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.RANDOMNESS
 
     moves: Whole = 10
     splitting: Literal["gauss-seidel", "sor", "jacobi", "damped-jacobi"] = "gauss-seidel"

@@ -9,7 +9,7 @@ from pydantic import Field
 from mimodet.arrays import Numbers
 from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, plant
 from mimodet.engine.scalar import Plain, ScalarDetector, note, plain
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
 from mimodet.limits import check_memory
@@ -27,7 +27,7 @@ class KBest(ScalarDetector):
     """
 
     name = "kbest"
-    _wanted = frozenset({"statistics", "candidates"})
+    _needs = Needs.STATISTICS | Needs.CANDIDATES
     _is_systematic = True
     soft_revision = 1
 

@@ -8,7 +8,7 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, plant
 from mimodet.engine.scalar import Plain, ScalarDetector, note, plain
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count
@@ -28,7 +28,7 @@ class Sphere(ScalarDetector):
     """
 
     name = "sphere"
-    _wanted = frozenset({"statistics", "candidates", "work", "cut_short"})
+    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.WORK | Needs.CUT_SHORT
     _is_systematic = True
 
     nodes: Count = 1_000_000

@@ -5,9 +5,9 @@ import difflib
 import os
 import re
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
-from typing import Annotated, Any, TypeVar, cast, get_type_hints
+from typing import Annotated, Any, Generic, TypeVar, cast, get_origin, get_type_hints, overload
 
 import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
@@ -25,13 +25,42 @@ Seed = Annotated[int, Field(ge=0, lt=2**64)]
 _CONFIG = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
 
 
+Given = TypeVar("Given")
+Settled = TypeVar("Settled")
+
+
+class Setting(Generic[Given, Settled]):
+    """A field that is given in any of several forms, and read in one.
+
+    `settle(name, given)` converts it. It must also take what it returned, as `replace` passes that.
+    """
+
+    def __init__(self, settle: Callable[[str, Given], Settled], default: Given) -> None:
+        self._settle, self._default = settle, default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: object, given: Given) -> None:
+        given = cast(Given, os.fspath(given)) if isinstance(given, os.PathLike) else given
+        vars(instance)[self._name] = self._settle(self._name, given)
+
+    @overload
+    def __get__(self, instance: None, owner: type) -> Given: ...
+    @overload
+    def __get__(self, instance: object, owner: type) -> Settled: ...
+    def __get__(self, instance: object, owner: type) -> Any:
+        return self._default if instance is None else vars(instance)[self._name]
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """Checks each field against its annotation, converting text such as "10" on the way."""
 
     def __post_init__(self) -> None:
         for name, kind in _annotations(cast(type, type(self))).items():
-            object.__setattr__(self, name, convert(name, getattr(self, name), kind))
+            if get_origin(kind) is not Setting:
+                object.__setattr__(self, name, convert(name, getattr(self, name), kind))
 
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults."""

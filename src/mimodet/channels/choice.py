@@ -5,25 +5,33 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mimodet.arrays import Numbers, as_numbers
 from mimodet.channels import registry
 from mimodet.channels.base import Channel
 from mimodet.channels.recorded import Normalisation, Recorded
 from mimodet.files.channels import load_channels
 from mimodet.limits import check_antennas
-from mimodet.options import Count, Options
+from mimodet.options import Count, Options, Setting
+
+# A model's name or a file's, a model, or matrices [draws, rx, tx]. A path is kept as text.
+Source = str | os.PathLike[str] | Channel | Numbers
+
+
+def _as_source(name: str, given: Any) -> Source:
+    return given if isinstance(given, str | Channel) else as_numbers(name, given)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChannelChoice(Options):
     rx: Count | None = None  # A file's channels bring their own size.
     tx: Count | None = None
-    channel: Any = "rayleigh"  # A name, a Channel, a file or an array [draws, rx, tx].
+    channel: Setting[Source, Source] = Setting(_as_source, "rayleigh")
     variable: str | None = None
     axes: str | list[str] | None = None
     normalize: Normalisation = "mean"
 
 
-def channel_file(channel: Any) -> Path | None:
+def channel_file(channel: Source) -> Path | None:
     """The path, if this setting names a file and not a model."""
     if not isinstance(channel, str) or channel.partition(":")[0].strip() in registry.CLASSES:
         return None
@@ -40,7 +48,7 @@ def open_channel(choice: ChannelChoice) -> Channel:
     for key in ("variable", "axes", "normalize")[: 2 + is_model]:
         if key in choice.changed():
             raise ValueError(f"{key} is for a channel file, and channel does not name one")
-    if not is_model:
+    if not isinstance(given, str | Channel):
         return Recorded(given, choice.normalize)
     return given if isinstance(given, Channel) else registry.channel(given)
 

@@ -2,14 +2,15 @@
 
 import os
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 from pydantic import Field
 
 from mimodet.channels.choice import ChannelChoice
+from mimodet.coding.base import Code
 from mimodet.engine.base import Detector
 from mimodet.files.settings import read_settings
 from mimodet.kernels.threads import ThreadCount
@@ -19,6 +20,7 @@ from mimodet.options import (
     Decibels,
     NonNegative,
     Seed,
+    Setting,
     convert,
     option_names,
     parse,
@@ -50,6 +52,54 @@ _RIVALS = {
 }
 
 
+Points = str | float | Iterable[float | str] | None  # dB: "start:step:stop", "a,b,c" or numbers.
+Spec = str | Detector | Method
+Specs = Spec | Sequence[Spec] | Mapping[str, Spec]  # A mapping's keys are the labels.
+Names = str | Sequence[str]
+
+
+def _order(name: str, given: int | str | QAM | None) -> int:
+    if given is None:
+        raise ValueError(f"{name} is missing; expected the constellation's order, such as 16")
+    return given.order if isinstance(given, QAM) else QAM(cast(int, given)).order
+
+
+def _points(name: str, given: Points) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    points = (convert(name, value, Decibels) for value in expand(name, given))
+    return tuple(sorted({round(point, 9) + 0.0 for point in points}))
+
+
+def _code(name: str, given: str | Code | None) -> str | Code | None:
+    return given if isinstance(given, Code) else convert(name, given, str | None)
+
+
+def _bounds(name: str, given: Names) -> tuple[str, ...]:
+    return convert(name, _listed(given), tuple[str, ...])
+
+
+def _formats(name: str, given: Names) -> tuple[ImageFormat, ...]:
+    return convert(name, _listed(given), tuple[ImageFormat, ...])
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _labelled(name: str, given: Specs) -> dict[str, Spec]:
+    pairs = given.items() if isinstance(given, Mapping) else [(s, s) for s in _listed(given)]
+    labelled: dict[str, Spec] = {}
+    for label, spec in pairs:
+        if not isinstance(spec, str | Detector | Method):
+            came = reprlib.repr(spec)
+            raise ValueError(f"{name} holds {came}; expected a name such as 'ep', or a Detector")
+        if str(label) in labelled:
+            raise ValueError(f"the detector {str(label)!r} is given twice")
+        labelled[str(label)] = spec
+    return labelled
+
+
 @dataclass(frozen=True, kw_only=True)
 class Experiment(ChannelChoice):
     """The settings of a simulation. They are the flags of `mimodet simulate`.
@@ -58,11 +108,11 @@ class Experiment(ChannelChoice):
     (8.0, 10.0, 12.0)
     """
 
-    qam: Any = None  # An order, or a QAM.
-    snr: Any = None  # dB: "start:step:stop", "a,b,c", a number or a sequence.
-    ebn0: Any = None
-    detectors: Any = ()  # Names or Detectors, or a mapping from labels to them.
-    bounds: Any = ()
+    qam: Setting[int | str | QAM | None, int] = Setting(_order, None)
+    snr: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
+    ebn0: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
+    detectors: Setting[Specs, dict[str, Spec]] = Setting(_labelled, ())
+    bounds: Setting[Names, tuple[str, ...]] = Setting(_bounds, ())
     sweep: str | None = None  # "key=values"
 
     csi_error: NonNegative = 0.0
@@ -71,7 +121,7 @@ class Experiment(ChannelChoice):
     vectors_per_channel: Annotated[int, Field(ge=1, le=100_000)] = 1
     precision: Literal["single", "double"] = "single"
 
-    code: Any = None  # A name or a Code.
+    code: Setting[str | Code | None, str | Code | None] = Setting(_code, None)
     turbo: Annotated[int, Field(ge=0, le=100)] = 0
     pilot_blocks: Blocks | None = None  # With these two, the experiment runs block by block.
     data_blocks: Blocks | None = None
@@ -84,7 +134,7 @@ class Experiment(ChannelChoice):
 
     target: Rate = 1e-3
     metric: str | None = None  # What the plot shows.
-    formats: Any = ()  # Of the plot, beside PNG.
+    formats: Setting[Names, tuple[ImageFormat, ...]] = Setting(_formats, ())  # Beside PNG.
 
     seed: Seed = 0
     threads: ThreadCount | None = None
@@ -92,20 +142,8 @@ class Experiment(ChannelChoice):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.qam is None:
-            raise ValueError("qam is missing; expected the constellation's order, such as 16")
         if (self.snr is None) == (self.ebn0 is None):
             raise ValueError("expected one of snr and ebn0, in dB, such as 8:2:16")
-        points = (convert(self.axis, v, Decibels) for v in expand(self.axis, self.points))
-        settled = {
-            "qam": self.qam.order if isinstance(self.qam, QAM) else QAM(self.qam).order,
-            self.axis: tuple(sorted({round(point, 9) + 0.0 for point in points})),
-            "detectors": _labelled(self.detectors),
-            "bounds": convert("bounds", _listed(self.bounds), tuple[str, ...]),
-            "formats": convert("formats", _listed(self.formats), tuple[ImageFormat, ...]),
-        }
-        for name, value in settled.items():
-            object.__setattr__(self, name, value)
         if (self.pilot_blocks is None) != (self.data_blocks is None):
             raise ValueError("expected both of pilot_blocks and data_blocks, or neither")
         if self.trials and (self.vectors or not self.data_blocks):
@@ -125,7 +163,7 @@ class Experiment(ChannelChoice):
 
     @property
     def points(self) -> tuple[float, ...]:
-        return getattr(self, self.axis)
+        return self.snr or self.ebn0 or ()
 
     def exact_draws(self, vectors_per_draw: int) -> int | None:
         """None if the stopping rules decide. Block experiments run 10 trials unless told."""
@@ -150,7 +188,7 @@ class Experiment(ChannelChoice):
         settings = _settings(table)
         if isinstance(settings.get("channel"), str):
             settings["channel"] = _beside(folder, settings["channel"])
-        specs = _labelled(settings.get("detectors", ()))
+        specs = _labelled("detectors", settings.get("detectors", ()))
         settings["detectors"] = {label: _with_paths(folder, specs[label]) for label in specs}
         for key in overrides:
             for rival in _RIVALS.get(key, ()):
@@ -180,20 +218,3 @@ def _with_paths(folder: Path, spec: Any) -> Any:
         return spec
     name, options = parse(spec)
     return write(name, {key: _beside(folder, value) for key, value in options.items()})
-
-
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
-
-
-def _labelled(given: Any) -> dict[str, str | Detector | Method]:
-    pairs = given.items() if isinstance(given, Mapping) else [(s, s) for s in _listed(given)]
-    labelled: dict[str, str | Detector | Method] = {}
-    for label, spec in pairs:
-        if not isinstance(spec, str | Detector | Method):
-            came = reprlib.repr(spec)
-            raise ValueError(f"detectors holds {came}; expected a name such as 'ep', or a Detector")
-        if str(label) in labelled:
-            raise ValueError(f"the detector {str(label)!r} is given twice")
-        labelled[str(label)] = spec
-    return labelled

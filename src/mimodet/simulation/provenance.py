@@ -76,8 +76,8 @@ def title(experiment: Experiment, link: Link, swept: str | None) -> str:
     modulation = (
         [] if swept == "qam" else ["QPSK" if link.qam.order == 4 else f"{link.qam.order}-QAM"]
     )
-    is_named = isinstance(experiment.channel, str) and path is None
-    channel = path.name if path else experiment.channel if is_named else link.channel.name
+    given = experiment.channel
+    channel = path.name if path else given if isinstance(given, str) else link.channel.name
     errors = [f"CSI error {link.csi_error:g}"] if link.csi_error and swept != "csi_error" else []
     errors += ["CSI-aware"] if link.csi_aware and swept != "csi_aware" else []
     code = [str(link.code)] if isinstance(link, CodedLink) else []

@@ -1,10 +1,10 @@
 """What to train on, and the data that follow from it."""
 
 import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,16 +13,22 @@ from mimodet.channels.base import Channel, Draws
 from mimodet.channels.choice import ChannelChoice, channel_file, open_channel, size_of
 from mimodet.kernels.threads import ThreadCount
 from mimodet.modulation.qam import QAM
-from mimodet.options import Count, Decibels, Positive, Seed, convert
+from mimodet.options import Count, Decibels, Positive, Seed, Setting, convert
 from mimodet.ranges import expand
+
+Snrs = str | float | Iterable[float]  # dB: one, "low:high" for any between, or a list to draw from.
+
+
+def _as_qam(name: str, given: int | QAM) -> QAM:
+    return given if isinstance(given, QAM) else QAM(given)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(ChannelChoice):
     """The flags of `mimodet train`. Those left as None come from the detector's recipe."""
 
-    qam: Any
-    snr: Any  # dB: a number, "low:high" for any value between, or a list to draw from.
+    qam: Setting[int | QAM, QAM] = Setting(_as_qam, 4)
+    snr: Setting[Snrs, Snrs] = Setting(lambda _, given: given, 0.0)
     steps: Count | None = None
     learning_rate: Positive | None = None
     batch: Count | None = None  # Channels in a step.
@@ -33,13 +39,12 @@ class Settings(ChannelChoice):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "qam", self.qam if isinstance(self.qam, QAM) else QAM(self.qam))
         self._snrs()
 
     def _snrs(self) -> tuple[list[float], bool]:
         """The values, and whether they are the ends of a range."""
         is_range = isinstance(self.snr, str) and self.snr.count(":") == 1 and "," not in self.snr
-        values = self.snr.split(":") if is_range else expand("snr", self.snr)
+        values = str(self.snr).split(":") if is_range else expand("snr", self.snr)
         return [convert("snr", value, Decibels) for value in values], is_range
 
     @cached_property

@@ -11,7 +11,7 @@ from mimodet.channels.base import Draws, Matrices
 from mimodet.channels.doppler import Carrier
 from mimodet.channels.groups import in_groups
 from mimodet.channels.planar import Planar, phasor
-from mimodet.channels.uma_rays import Users, real_normal, trace
+from mimodet.channels.uma_rays import Users, real_normal, trace_rays
 from mimodet.channels.uma_tables import Reals
 from mimodet.options import Fraction
 
@@ -76,7 +76,7 @@ class UMa(Planar):
         ):
             if not chosen.any():
                 continue
-            rays = trace(draws, users, chosen, table)
+            rays = trace_rays(draws, users, chosen, table)
             power = rays.power
             if self.pattern == "directional":
                 power = power * tables.element_gain(rays.azimuth, rays.zenith)

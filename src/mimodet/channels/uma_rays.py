@@ -40,7 +40,7 @@ def real_normal(draws: Draws, name: str, *shape: int) -> Singles:
     return draws.normal(name, *shape).real * math.sqrt(2)
 
 
-def trace(draws: Draws, users: Users, chosen: NDArray[np.bool_], table: Propagation) -> Rays:
+def trace_rays(draws: Draws, users: Users, chosen: NDArray[np.bool_], table: Propagation) -> Rays:
     """The rays of the `chosen` users, for all of whom `table` holds."""
     # Step 4.
     shadowing, _, azimuth_score, _, zenith_score = _large_scale(draws, users, chosen, table).T

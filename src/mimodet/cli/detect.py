@@ -57,7 +57,7 @@ def detect(
     """
     import mimodet
     from mimodet.detectors import AmbiguityWarning
-    from mimodet.engine.plausibility import doubts
+    from mimodet.engine.plausibility import find_contradictions
     from mimodet.files.captures import check_output, load_capture, save_arrays
     from mimodet.files.errors import as_path
 
@@ -82,7 +82,7 @@ def detect(
     with mimodet.threads(threads), warnings.catch_warnings(record=True) as caught:
         problem = _with_white_noise(data)
         found = method(*problem, constellation, soft=soft, seed=seed)
-        contradictions = doubts(*problem, found)
+        contradictions = find_contradictions(*problem, found)
     arrays = {
         name: getattr(found, name) for name in ("indices", "symbols", "bits", "llr", "cut_short")
     }

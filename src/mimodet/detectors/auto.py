@@ -10,20 +10,20 @@ from pydantic import Field
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.message_passing.ep import EP
-from mimodet.detectors.search.kbest import Paths, grow, new_paths, trace
-from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, plant
+from mimodet.detectors.search.kbest import Paths, backtrack, new_paths, search_breadth_first
+from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, prepare_tree
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import with_pending
-from mimodet.engine.scalar import Plain, plain
-from mimodet.kernels.alphabet import advantage, nearest
+from mimodet.engine.scalar import ScalarBatch, as_scalars
+from mimodet.kernels.alphabet import log_ratio, nearest
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import spread
+from mimodet.kernels.maths import broadcast
 from mimodet.kernels.simd import where
 from mimodet.kernels.stopping import is_set
 
@@ -72,14 +72,14 @@ class Auto(LaneDetector, Extrinsic):
 
 
 def _search(batch: Batch, widest: int, with_prior: bool) -> None:
-    _widen(plain(batch), batch.rx, widest, with_prior)
+    _widen(as_scalars(batch), batch.rx, widest, with_prior)
 
 
 @kernel
 def _mark_doubtful(batch: Batch) -> None:
     groups, run, n = batch.mean.shape
     chain, levels = new_chain(batch), batch.levels
-    one, step = spread(1.0, levels[0]), levels[1] - levels[0]
+    one, step = broadcast(1.0, levels[0]), levels[1] - levels[0]
     for group in range(groups):
         for vector in range(run):
             unsure = 0.0 * one  # About the number of wrong coordinates that EP itself expects.
@@ -125,7 +125,7 @@ def _cost_of(x: Numbers, tree: Tree, levels: Numbers, prior: Numbers, sliced: Nu
 
 
 @kernel
-def _widen(batch: Plain, rx: int, widest: int, with_prior: bool) -> None:
+def _widen(batch: ScalarBatch, rx: int, widest: int, with_prior: bool) -> None:
     groups, _, n = batch.mean.shape
     tree, paths, levels = new_tree(batch), new_paths(batch, widest), batch.levels
     growth, shares, numbers = np.zeros(n), np.zeros((n, len(levels))), np.arange(n)
@@ -133,7 +133,7 @@ def _widen(batch: Plain, rx: int, widest: int, with_prior: bool) -> None:
     for group in range(groups):
         if is_set(batch.stop):
             return
-        constant = plant(tree, batch, group, 0, 1.0)
+        constant = prepare_tree(tree, batch, group, 0, 1.0)
         alpha, prior = tree.alpha[0], batch.logits[group, 0] if with_prior else no_prior
         for depth in range(1, n):
             # The sum of exp(−branch cost/α) over a coordinate's levels, if they were Gaussian.
@@ -143,7 +143,7 @@ def _widen(batch: Plain, rx: int, widest: int, with_prior: bool) -> None:
         to_beat = _cost_of(batch.estimate[group, 0], tree, levels, prior, sliced)
         k, leaves, missed = min(_FIRST_PATHS, widest), 0, 0.0
         while True:
-            leaves = grow(paths, tree, levels, prior, k)
+            leaves = search_breadth_first(paths, tree, levels, prior, k)
             batch.work[group, 0] += k
             missed = _log_odds_missed(paths, tree, leaves, k, growth)
             least = paths.cost[:leaves].min()
@@ -160,7 +160,7 @@ def _widen(batch: Plain, rx: int, widest: int, with_prior: bool) -> None:
         for leaf in range(leaves):
             excess = (paths.cost[leaf] - least) / alpha
             if excess < 20:
-                trace(paths, leaf, numbers)
+                backtrack(paths, leaf, numbers)
                 weight = math.exp(-excess)
                 for depth in range(n):
                     shares[tree.order[depth], numbers[depth]] += weight
@@ -168,13 +168,13 @@ def _widen(batch: Plain, rx: int, widest: int, with_prior: bool) -> None:
 
 
 @inline
-def _blend(batch: Plain, group: int, shares: Numbers, missed: float, prior: Numbers) -> None:
+def _blend(batch: ScalarBatch, group: int, shares: Numbers, missed: float, prior: Numbers) -> None:
     """Mix the leaves' marginals with EP's, which stand for the share `missed` of the posterior."""
     levels, own = batch.levels, np.empty(len(batch.levels))
     for i in range(len(shares)):
         at = group, 0, i
         for m in range(len(levels)):
-            own[m] = advantage(float(levels[m]), 0.0, batch.mean[at], batch.precision[at])
+            own[m] = log_ratio(float(levels[m]), 0.0, batch.mean[at], batch.precision[at])
             own[m] += prior[i, m] if prior.shape[1] else 0.0
         top, own_total, total = own.max(), 0.0, shares[i].sum()
         for m in range(len(levels)):

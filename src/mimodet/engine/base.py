@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.arrays import as_numbers
-from mimodet.engine.chunks import Chunk, Plan
+from mimodet.engine.chunks import Chunk, Chunking
 from mimodet.engine.detection import Detection, Response, new_detection, write_answers
 from mimodet.engine.loading import load_statistics, new_batch
 from mimodet.engine.noise import warn_if_ambiguous
@@ -91,7 +91,7 @@ class Detector(Algorithm):
         found = new_detection(request, self._needs)
         if request.count == 0:
             return Response(found, 0.0)
-        plan, needs = self._plan(request), self._needs_for(request)
+        chunks, needs = self._chunking(request), self._needs_for(request)
 
         def answer(request: Request, chunk: Chunk) -> Batch:
             batch = new_batch(request, chunk, needs)
@@ -102,16 +102,16 @@ class Detector(Algorithm):
             return batch
 
         def detect(number: int) -> float:
-            start, chunk = working_time(), plan[number]
+            start, chunk = working_time(), chunks[number]
             batch = answer(request, chunk)
             if request.dtype == np.complex64 and Needs.STATISTICS in needs:
-                width = min(plan.width, full_width(np.complex128))
+                width = min(chunks.width, full_width(np.complex128))
                 if (again := beyond_single(batch, chunk, width)) is not None:
                     answer(replace(request, dtype=np.dtype(np.complex128)), again)
             return working_time() - start
 
-        with serial_blas() if plan.width == 1 else nullcontext():
-            return Response(found, sum(run_all(detect, len(plan), self._may_block(request))))
+        with serial_blas() if chunks.width == 1 else nullcontext():
+            return Response(found, sum(run_all(detect, len(chunks), self._may_block(request))))
 
     def _may_block(self, request: Request) -> bool:
         """Whether a chunk can stay in a kernel for long enough to delay Ctrl-C."""
@@ -120,10 +120,10 @@ class Detector(Algorithm):
     def _needs_for(self, request: Request) -> Needs:
         return self._needs
 
-    def _plan(self, request: Request) -> Plan:
+    def _chunking(self, request: Request) -> Chunking:
         item = request.dtype.itemsize
         channel_bytes = request.tx * (request.rx + request.tx) * item
-        return Plan(request, 1, channel_bytes, _vector_bytes(request), 1 << 22)
+        return Chunking(request, 1, channel_bytes, _vector_bytes(request), 1 << 22)
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         """Write the beliefs of one chunk."""
@@ -187,9 +187,11 @@ class LaneDetector(Detector):
         large = request.tx > 320 or (request.tx >= 96 and request.placement.usual_count <= 4)
         return 1 if large else full_width(request.dtype)
 
-    def _plan(self, request: Request) -> Plan:
+    def _chunking(self, request: Request) -> Chunking:
         channel_bytes = request.tx**2 * request.dtype.itemsize
-        return Plan(request, self._width(request), channel_bytes, _vector_bytes(request), 1 << 22)
+        return Chunking(
+            request, self._width(request), channel_bytes, _vector_bytes(request), 1 << 22
+        )
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)

@@ -43,18 +43,18 @@ class CandidateDetector(LaneDetector):
         raise NotImplementedError
 
     def _detect(self, batch: Batch) -> None:
-        begin(batch)
+        clear_candidates(batch)
         self._search(batch)
-        conclude(batch, self.clip, self._is_systematic)
+        candidates_to_beliefs(batch, self.clip, self._is_systematic)
 
 
-def begin(batch: Batch) -> None:
+def clear_candidates(batch: Batch) -> None:
     mirror(batch.gram)
     batch.cost.values[...], batch.pending.values[...] = np.inf, 1
     batch.logits.values[...] = UNSEEN
 
 
-def conclude(batch: Batch, clip: float = CLIP, is_systematic: bool = False) -> None:
+def candidates_to_beliefs(batch: Batch, clip: float = CLIP, is_systematic: bool = False) -> None:
     """Turn the decision in `batch.mean`, and the costs in `batch.logits`, into beliefs."""
     batch.precision.values[...] = 0
     if batch.logits.shape[3]:

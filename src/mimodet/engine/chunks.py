@@ -22,7 +22,7 @@ def _parts(total: int, size: int) -> int:
     return -(-total // size)
 
 
-class Plan:
+class Chunking:
     """Chunks of about `budget` bytes, given the bytes that a channel and a vector take."""
 
     def __init__(

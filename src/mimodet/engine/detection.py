@@ -11,12 +11,12 @@ from mimodet.arrays import Numbers
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.problem import prior_llrs
 from mimodet.engine.request import Request
-from mimodet.kernels.alphabet import FAR, advantage, level_number, likeliest, nearest
+from mimodet.kernels.alphabet import MAX_MEAN, level_number, likeliest, log_ratio, nearest
 from mimodet.kernels.arrays import Array, LaneArray, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.interleave import scatter_rows
-from mimodet.kernels.maths import clip, exp, log, maximum, spread
+from mimodet.kernels.maths import broadcast, clip, exp, log, maximum
 from mimodet.kernels.simd import Lanes, where
 from mimodet.modulation.qam import QAM
 
@@ -94,7 +94,7 @@ def write_answers(
 
 @inline
 def _finite(x: Lanes) -> Lanes:
-    return where(x == x, clip(x, -FAR, FAR), 0.0)
+    return where(x == x, clip(x, -MAX_MEAN, MAX_MEAN), 0.0)
 
 
 @kernel
@@ -126,13 +126,13 @@ def _write_indices(numbers: Numbers, rows: Numbers, labels: Numbers, table: NDAr
 @inline
 def _evidence(scores: Array, labels: Numbers, mask: int, value: int, exact: bool) -> Lanes:
     """ln Σ p over the levels whose label has `value` under `mask`."""
-    top = spread(-1e36, scores[0])
+    top = broadcast(-1e36, scores[0])
     for k in range(len(scores)):
         if labels[k] & mask == value:
             top = maximum(scores[k], top)
     if not exact:
         return top
-    total = spread(0.0, top)
+    total = broadcast(0.0, top)
     for k in range(len(scores)):
         if labels[k] & mask == value:
             total += exp(scores[k] - top)
@@ -151,7 +151,7 @@ def _demap(batch: Batch, labels: Numbers, exact: bool, llr: Array) -> None:
                 mean, logits = batch.mean[at], batch.logits[at]
                 closest = nearest(mean, levels)
                 for k in range(len(levels)):
-                    scores[k] = advantage(levels[k], closest, mean, batch.precision[at])
+                    scores[k] = log_ratio(levels[k], closest, mean, batch.precision[at])
                 for k in range(len(logits)):
                     scores[k] += logits[k]
                 for bit in range(0, bits, 2):  # Bits alternate between the two axes.

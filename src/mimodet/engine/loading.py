@@ -11,7 +11,7 @@ from mimodet.engine.problem import prior_llrs, rescale
 from mimodet.engine.request import Request, Rows
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.gram import LOUD, correlate_blas, correlate_lanes
+from mimodet.kernels.gram import MAX_POWER, correlate_blas, correlate_lanes
 from mimodet.kernels.random import make_key
 from mimodet.kernels.stopping import stop_flag
 from mimodet.modulation.qam import QAM
@@ -99,5 +99,5 @@ def _correlate(
 ) -> bool:
     correlate = correlate_lanes if chunk.channels.shape[1] > 1 else correlate_blas
     tables = *H.table(chunk.channels, dtype), *y.table(chunk.positions, dtype)
-    batch.noise.values[...] = np.minimum(noise, LOUD**2)
+    batch.noise.values[...] = np.minimum(noise, MAX_POWER**2)
     return correlate(*tables, batch)

@@ -16,7 +16,9 @@ def _beyond_chance(ratio: float, samples: float, tolerance: float) -> bool:
     return not low / tolerance <= ratio <= high * tolerance
 
 
-def doubts(y: ArrayLike, H: ArrayLike, noise_var: ArrayLike, found: Detection) -> list[str]:
+def find_contradictions(
+    y: ArrayLike, H: ArrayLike, noise_var: ArrayLike, found: Detection
+) -> list[str]:
     """A sentence for each contradiction."""
     request = make_request(y, H, noise_var, found.qam)
     rx, tx = request.rx, request.tx

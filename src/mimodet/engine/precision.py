@@ -12,7 +12,7 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor
 from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import any_lane, maximum, spread
+from mimodet.kernels.maths import any_lane, broadcast, maximum
 
 _LARGEST_CONDITION = 1e4  # Of max Aᵢᵢ · max (A⁻¹)ⱼⱼ. Three digits are left there.
 
@@ -52,7 +52,7 @@ def _largest_inverse(batch: Batch, out: Array) -> None:
         for vector in range(run):
             noise = batch.noise[group, vector]
             if any_lane(noise != factored):
-                factored, largest = noise, spread(0.0, noise)
+                factored, largest = noise, broadcast(0.0, noise)
                 for i in range(len(like)):
                     loading[i] = maximum(noise, rounding_floor(gram[i, i]))
                 factorise(factor, gram, loading, inverse)

@@ -8,7 +8,7 @@ import numpy as np
 from mimodet.arrays import Numbers, check_finite
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.request import Request
-from mimodet.kernels.gram import FAINT, LOUD
+from mimodet.kernels.gram import MAX_POWER, MIN_POWER
 from mimodet.modulation.qam import QAM
 
 PRIOR_LIMIT = 1000.0  # Beyond this an LLR is certainty, and would only cost digits.
@@ -69,7 +69,7 @@ def rescale(H: Numbers, y: Numbers, noise: Numbers) -> tuple[Numbers, Numbers, N
     power = -np.frexp(abs(H).max(axis=(1, 2)))[1][:, None]
     with np.errstate(over="ignore"):
         H, y = np.ldexp(H, power[:, None]), np.ldexp(y, power[:, None]).clip(-1e9, 1e9)
-        noise = np.ldexp(noise, 2 * power).clip(max=LOUD)
+        noise = np.ldexp(noise, 2 * power).clip(max=MAX_POWER)
     return H.view(np.complex128), y.view(np.complex128), noise
 
 
@@ -86,8 +86,8 @@ def make_problem(request: Request, chunk: Chunk) -> Problem:
     noise = np.broadcast_to(request.noise(positions), positions.shape)
     with np.errstate(all="ignore"):
         gain, power = _mean_power(H), _mean_power(y)
-        tame = ((gain > FAINT) & (gain < LOUD) & (power < LOUD * gain)).all()
-    if not tame:
+        in_range = ((gain > MIN_POWER) & (gain < MAX_POWER) & (power < MAX_POWER * gain)).all()
+    if not in_range:
         H, y, noise = rescale(H, y, noise)
         H, y = H.astype(dtype), y.astype(dtype)
         gain = _mean_power(H)
@@ -96,6 +96,10 @@ def make_problem(request: Request, chunk: Chunk) -> Problem:
     for array in (H, y):
         array.view(request.real_dtype)[...] *= scale
     floor = np.finfo(dtype).eps ** 2
-    noise = (noise.clip(max=LOUD**2) / gain[:, None]).clip(floor, LOUD).astype(request.real_dtype)
+    noise = (
+        (noise.clip(max=MAX_POWER**2) / gain[:, None])
+        .clip(floor, MAX_POWER)
+        .astype(request.real_dtype)
+    )
     seed = (request.seed, request.placement.first_position + int(positions[0, 0]))
     return Problem(y, H[:, None], noise, request.qam, prior_llrs(request, positions), seed)

@@ -18,7 +18,7 @@ class ScalarDetector(CandidateDetector):
         return 1
 
 
-class Plain(NamedTuple):
+class ScalarBatch(NamedTuple):
     """A Batch one lane wide, as NumPy arrays on the real model."""
 
     gram: Numbers  # [groups, size, size, 2]
@@ -36,10 +36,10 @@ class Plain(NamedTuple):
     stop: int
 
 
-def plain(batch: Batch) -> Plain:
-    arrays = {name: getattr(batch, name).values[..., 0] for name in Plain._fields[:-1]}
+def as_scalars(batch: Batch) -> ScalarBatch:
+    arrays = {name: getattr(batch, name).values[..., 0] for name in ScalarBatch._fields[:-1]}
     arrays["matched"] = arrays["matched"].reshape(batch.mean.shape)
-    return Plain(**arrays, stop=batch.stop)
+    return ScalarBatch(**arrays, stop=batch.stop)
 
 
 @kernel
@@ -56,8 +56,8 @@ def real_gram(gram: Numbers, n: int, out: Numbers) -> None:
 
 
 @inline
-def note(
-    batch: Plain, group: int, vector: int, order: Numbers, numbers: Numbers, cost: float
+def record_candidate(
+    batch: ScalarBatch, group: int, vector: int, order: Numbers, numbers: Numbers, cost: float
 ) -> None:
     """Record the candidate whose coordinate order[i] has the level numbered numbers[i]."""
     if cost < batch.cost[group, vector]:

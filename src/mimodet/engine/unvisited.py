@@ -7,13 +7,13 @@ explains y: the best candidate by exp(−cost/σ²)/Mᵗˣ, and the rest by y's 
 
 import math
 
-from mimodet.kernels.alphabet import FAR, advantage, nearest
+from mimodet.kernels.alphabet import MAX_MEAN, log_ratio, nearest
 from mimodet.kernels.arrays import Array, as_real, copy, fill, real_zeros, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.cavity import cavity, rounding_floor
 from mimodet.kernels.cholesky import factorise, inverse_pivot, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, clip, exp, log, maximum, spread
+from mimodet.kernels.maths import any_lane, broadcast, clip, exp, log, maximum
 from mimodet.kernels.products import inner
 from mimodet.kernels.simd import Lanes, where
 
@@ -30,7 +30,7 @@ def allow_for_unvisited(batch: Batch, limit: float) -> None:
         for vector in range(run):
             noise, matched = batch.noise[group, vector], batch.matched[group, vector]
             if any_lane(noise != factored):
-                factored, log_determinant = noise, spread(0.0, noise)  # Of I + HᴴH/σ².
+                factored, log_determinant = noise, broadcast(0.0, noise)  # Of I + HᴴH/σ².
                 for i in range(len(x)):
                     loading[i] = maximum(noise, rounding_floor(gram[i, i]))
                 factorise(factor, gram, loading, inverse)
@@ -42,13 +42,18 @@ def allow_for_unvisited(batch: Batch, limit: float) -> None:
             energy = batch.energy[group, vector]
             excess = batch.cost[group, vector] - (energy - inner(matched, x))
             misfit = excess / maximum(noise, rounding_floor(energy))
-            log_odds = clip(misfit - log_determinant + 2 * tx * math.log(len(levels)), -FAR, FAR)
+            log_odds = clip(
+                misfit - log_determinant + 2 * tx * math.log(len(levels)), -MAX_MEAN, MAX_MEAN
+            )
             for i in range(2 * tx):
                 own = loading[i // 2]
                 mean, gain = cavity(as_real(x)[i], inverse[i // 2], own, 0.0)
-                mean, best = clip(mean, -FAR, FAR), nearest(batch.mean[group, vector, i], levels)
+                mean, best = (
+                    clip(mean, -MAX_MEAN, MAX_MEAN),
+                    nearest(batch.mean[group, vector, i], levels),
+                )
                 for k in range(len(levels)):
-                    gaussian[k] = advantage(levels[k], best, mean, 2.0 * gain / own)
+                    gaussian[k] = log_ratio(levels[k], best, mean, 2.0 * gain / own)
                 _mix(batch.logits[group, vector, i], gaussian, log_odds, best, levels, limit)
 
 
@@ -71,7 +76,7 @@ def _mix(
 ) -> None:
     """Both are zero at the level `best`, which stays the likeliest."""
     shift = clip(log_odds + _log_total(logits) - _log_total(other), -1e4, 1e4)
-    at_best = _log_add(spread(0.0, shift), shift)
+    at_best = _log_add(broadcast(0.0, shift), shift)
     for k in range(len(levels)):
         behind = clip(at_best - _log_add(logits[k], other[k] + shift), min(1e-3, limit), limit)
         logits[k] = where(abs(levels[k] - best) < 1e-3, 0.0, -behind)

@@ -5,10 +5,10 @@ Empty `logits` stand for a uniform prior.
 
 from mimodet.kernels.arrays import Array
 from mimodet.kernels.compile import inline
-from mimodet.kernels.maths import clip, exp, fma, maximum, rint, spread
+from mimodet.kernels.maths import broadcast, clip, exp, fma, maximum, rint
 from mimodet.kernels.simd import Lanes, where
 
-FAR = 1e6  # A mean is clipped here, far outside any constellation, before it can overflow.
+MAX_MEAN = 1e6  # A mean is clipped here, far outside any constellation, before it can overflow.
 
 
 @inline
@@ -29,7 +29,7 @@ def nearest(x: Lanes, levels: Array) -> Lanes:
 
 
 @inline
-def advantage(level: Lanes, other: Lanes, mean: Lanes, precision: Lanes) -> Lanes:
+def log_ratio(level: Lanes, other: Lanes, mean: Lanes, precision: Lanes) -> Lanes:
     """The Gaussian part of ln p(level) − ln p(other), without subtracting large squares."""
     return precision * (level - other) * (mean - 0.5 * (level + other))
 
@@ -38,9 +38,9 @@ def advantage(level: Lanes, other: Lanes, mean: Lanes, precision: Lanes) -> Lane
 def likeliest(mean: Lanes, precision: Lanes, levels: Array, logits: Array) -> tuple[Lanes, Lanes]:
     """The most probable level, and its logit."""
     best = closest = nearest(mean, levels)
-    logit, top = spread(0.0, mean), spread(-1e30, mean)
+    logit, top = broadcast(0.0, mean), broadcast(-1e30, mean)
     for k in range(len(logits)):
-        score = advantage(levels[k], closest, mean, precision) + logits[k]
+        score = log_ratio(levels[k], closest, mean, precision) + logits[k]
         best, logit = where(score > top, levels[k], best), where(score > top, logits[k], logit)
         top = maximum(score, top)
     return best, logit
@@ -49,11 +49,11 @@ def likeliest(mean: Lanes, precision: Lanes, levels: Array, logits: Array) -> tu
 @inline
 def moments(mean: Lanes, precision: Lanes, levels: Array, logits: Array) -> tuple[Lanes, Lanes]:
     """The belief's mean and variance. Sums are centred on the best level, to keep their digits."""
-    mean = clip(mean, -FAR, FAR)
+    mean = clip(mean, -MAX_MEAN, MAX_MEAN)
     best, best_logit = likeliest(mean, precision, levels, logits)
-    total = first = second = spread(0.0, mean)
+    total = first = second = broadcast(0.0, mean)
     for k in range(len(levels)):
-        score = advantage(levels[k], best, mean, precision)
+        score = log_ratio(levels[k], best, mean, precision)
         if len(logits):
             score += logits[k] - best_logit
         weight, offset = exp(-maximum(-score, 0.0)), levels[k] - best

@@ -93,7 +93,7 @@ def assign(target: Chain, source: Chain, chosen: Mask) -> None:
 
 
 @inline
-def record(chain: Chain, batch: Batch, group: int, vector: int, active: Mask) -> None:
+def record_chain(chain: Chain, batch: Batch, group: int, vector: int, active: Mask) -> None:
     """Note chain.x as a candidate in the active lanes."""
     cost, best, table = chain.cost[0], batch.mean[group, vector], batch.logits[group, vector]
     better = active & (cost < batch.cost[group, vector])

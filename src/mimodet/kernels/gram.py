@@ -9,21 +9,19 @@ numbers were finite and within range.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mimodet.arrays import Numbers
 from mimodet.kernels.arrays import Array, as_real, fill, on_stack, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas import PLAIN, UPPER, routine
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.interleave import gather, prefetch
-from mimodet.kernels.maths import any_lane, clip, conj, epsilon, fma, spread, squared
+from mimodet.kernels.maths import any_lane, broadcast, clip, conj, epsilon, fma, squared
 from mimodet.kernels.simd import where
 from mimodet.kernels.tiles import add_gram_tile
 
-Table = NDArray[Any]
-
 # Powers outside this range must be rescaled first, or their squares leave single precision.
-FAINT, LOUD = 1e-18, 1e18
+MIN_POWER, MAX_POWER = 1e-18, 1e18
 
 # Antennas are taken in blocks, so that their part of H stays in the cache.
 _ROWS, _BLOCK_CELLS = 32, 4096
@@ -33,9 +31,11 @@ _gemm = routine("blas", "gemm", "cz")
 
 
 @kernel
-def correlate_lanes(H: Table, channels: Table, y: Table, vectors: Table, batch: Batch) -> bool:
+def correlate_lanes(
+    H: Numbers, channels: Numbers, y: Numbers, vectors: Numbers, batch: Batch
+) -> bool:
     gram, matched, energy, rx = batch.gram, batch.matched, batch.energy, batch.rx
-    size, tx, tame = gram.shape[1], matched.shape[2], True
+    size, tx, in_range = gram.shape[1], matched.shape[2], True
     step = min(rx, max(8, min(_ROWS, _BLOCK_CELLS // size)))
     # An odd number of tiles per row spreads a column over all sets of the cache.
     block = zeros((step, size | 2), gram)
@@ -57,8 +57,8 @@ def correlate_lanes(H: Table, channels: Table, y: Table, vectors: Table, batch: 
                 for k in range(count):
                     total += squared(received[k])
                 energy[group, vector] = total
-        tame &= _normalise(batch, group)
-    return tame
+        in_range &= _normalise(batch, group)
+    return in_range
 
 
 @inline
@@ -94,10 +94,12 @@ def _add_matched(block: Array, received: Array, count: int, resume: bool, matche
 
 
 @kernel
-def correlate_blas(H: Table, channels: Table, y: Table, vectors: Table, batch: Batch) -> bool:
+def correlate_blas(
+    H: Numbers, channels: Numbers, y: Numbers, vectors: Numbers, batch: Batch
+) -> bool:
     """For arrays one lane wide. To Fortran, our H is Hᵀ and our lower triangle its upper one."""
     gram, matched, energy, rx = batch.gram, batch.matched, batch.energy, batch.rx
-    size, (run, tx), tame = gram.shape[1], matched[0].shape, True
+    size, (run, tx), in_range = gram.shape[1], matched[0].shape, True
     conjugated = np.empty((run, 2 * rx), y.dtype)
     fill(gram, 0.0)
     for group in range(len(gram)):
@@ -113,17 +115,17 @@ def correlate_blas(H: Table, channels: Table, y: Table, vectors: Table, batch: B
         for vector in range(run):
             for i in range(tx):
                 out[vector, i] = conj(out[vector, i])
-        tame &= _normalise(batch, group)
-    return tame
+        in_range &= _normalise(batch, group)
+    return in_range
 
 
 @inline
 def _normalise(batch: Batch, group: int) -> bool:
     gram, tx = batch.gram[group], batch.matched.shape[2]
-    gain = spread(0.0, batch.levels[0])
+    gain = broadcast(0.0, batch.levels[0])
     for i in range(tx):
         gain += gram[i, i].real * (1 / (batch.rx * tx))
-    in_range = (gain > FAINT) & (gain < LOUD)
+    in_range = (gain > MIN_POWER) & (gain < MAX_POWER)
     scale = where(in_range, 1.0 / gain, 1.0)
     for i in range(tx):
         for j in range(i + 1):
@@ -132,9 +134,9 @@ def _normalise(batch: Batch, group: int) -> bool:
         for i in range(tx):
             batch.matched[group, vector, i] *= scale
         batch.energy[group, vector] *= scale
-        in_range &= batch.energy[group, vector] < LOUD
+        in_range &= batch.energy[group, vector] < MAX_POWER
         noise = batch.noise[group, vector] * scale
-        batch.noise[group, vector] = clip(noise, epsilon(gain) ** 2, LOUD)
+        batch.noise[group, vector] = clip(noise, epsilon(gain) ** 2, MAX_POWER)
     return not any_lane(~in_range)
 
 

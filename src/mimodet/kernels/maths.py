@@ -73,7 +73,7 @@ def make_complex(typing: Any, real: Any, imag: Any) -> Any:
 
 
 @intrinsic
-def spread(typing: Any, value: Any, like: Any) -> Any:
+def broadcast(typing: Any, value: Any, like: Any) -> Any:
     """A scalar in every lane, with the precision and width of `like`."""
     return _function(lambda builder, a, b: a, like.real, value, like.real)
 

@@ -2,7 +2,7 @@
 
 from mimodet.kernels.arrays import Array
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import conj, fma, spread
+from mimodet.kernels.maths import broadcast, conj, fma
 from mimodet.kernels.simd import Lanes
 
 
@@ -45,7 +45,7 @@ def solve_upper(gram: Array, scale: Array, x: Array) -> None:
 @inline
 def inner(a: Array, b: Array) -> Lanes:
     """The real part of aᴴb."""
-    total = spread(0.0, a[0])
+    total = broadcast(0.0, a[0])
     for i in range(len(a)):
         total += (conj(a[i]) * b[i]).real
     return total

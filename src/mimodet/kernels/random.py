@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from mimodet.kernels.arrays import Array, LaneArray
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import log, maximum, series, spread, sqrt
+from mimodet.kernels.maths import broadcast, log, maximum, series, sqrt
 from mimodet.kernels.simd import Lanes, LanesType
 
 Key = tuple[int, int, int]  # Two words of key, and one that Philox takes in its counter.
@@ -66,7 +66,7 @@ def _to_float(typing: Any, words: Any, like: Any) -> Any:
 @inline
 def philox(key: Key, a: Lanes, b: Lanes, c: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Four random words for the counter (a, b, c). `a` is lanes of uint32."""
-    b, c, d = spread(b, a), spread(c, a), spread(key[2], a)
+    b, c, d = broadcast(b, a), broadcast(c, a), broadcast(key[2], a)
     first, second = key[0], key[1]
     for _ in range(10):
         high_a, low_a = _multiply(a, 0xD2511F53)

@@ -110,7 +110,7 @@ def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
 @lower_cast(types.Boolean, LanesType)
 @lower_cast(types.IntegerLiteral, LanesType)
 @lower_cast(types.BooleanLiteral, LanesType)
-def _spread(context: Any, builder: Any, source: Any, target: LanesType, value: Any) -> Any:
+def _broadcast(context: Any, builder: Any, source: Any, target: LanesType, value: Any) -> Any:
     scalar = context.cast(builder, value, source, target.real.dtype)
     empty = ir.Constant(context.get_value_type(target.real), None)
     first = builder.insert_element(empty, scalar, cgutils.int32_t(0))

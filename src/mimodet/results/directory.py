@@ -106,7 +106,7 @@ class RunDirectory:
 
 
 @contextmanager
-def hold(path: Path) -> Iterator[None]:
+def lock_directory(path: Path) -> Iterator[None]:
     """Keep a directory for this run alone. The system frees the lock if the process dies."""
     if path.exists() and not path.is_dir():
         raise ValueError(f"{path} is a file; expected a directory for the results")
@@ -125,7 +125,7 @@ def hold(path: Path) -> Iterator[None]:
 @contextmanager
 def open_directory(path: Path, fresh: Table, record: dict[str, Any]) -> Iterator[RunDirectory]:
     RunDirectory(path, fresh, record)  # Refuse another experiment's directory before touching it.
-    with hold(path):
+    with lock_directory(path):
         directory = RunDirectory(path, fresh, record)
         for restart in directory.restarts:
             warnings.warn(f"{restart}. Its old counts stay in {path / SUPERSEDED}", stacklevel=2)

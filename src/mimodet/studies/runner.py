@@ -11,7 +11,7 @@ from mimodet.kernels.threads import threads as use_threads
 from mimodet.options import build
 from mimodet.progress import console
 from mimodet.results import plots
-from mimodet.results.directory import hold
+from mimodet.results.directory import lock_directory
 from mimodet.results.tables import to_csv
 from mimodet.simulation import experiment
 from mimodet.simulation.experiment import Experiment
@@ -19,7 +19,7 @@ from mimodet.simulation.runner import simulate
 from mimodet.studies import probes, report
 from mimodet.studies.claims import Data
 from mimodet.studies.report import Finding
-from mimodet.studies.study import FORMAT, Figure, Study, Table, load_study
+from mimodet.studies.study import FORMAT, Figure, Keys, Study, load_study
 from mimodet.training.loop import train
 
 
@@ -31,7 +31,7 @@ def reproduce(
         raise ValueError(f"{out} holds another study, {other!r}; choose another directory")
     if not copy.exists() and (out / report.NAME).exists():
         raise ValueError(f"{out} holds a {report.NAME} but no study; choose another directory")
-    with hold(out), use_threads(threads):
+    with lock_directory(out), use_threads(threads):
         if not copy.exists():  # The user may have edited it since.
             write_text(copy, tomli_w.dumps({"format": FORMAT, **read_settings(path, FORMAT)}))
         run, data, images = _Run(study, out, full, scheduler), {}, {}
@@ -56,7 +56,7 @@ class _Run:
         self._place = {"scheduler": scheduler} if scheduler else {}
         self._suffix = "-full" if full else ""
 
-    def _budget(self, changes: Table) -> Table:
+    def _budget(self, changes: Keys) -> Keys:
         return changes if self._full else {}
 
     def _train(self, name: str) -> str:

@@ -14,9 +14,9 @@ from mimodet.studies.claims import Claim
 FORMAT = 1
 PAPERS = Path(__file__).parent / "papers"
 
-Table = dict[str, Any]
+Keys = dict[str, Any]
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9][\w-]*$")]  # Of a file or folder.
-Part = TypeVar("Part", bound=Options)
+Section = TypeVar("Section", bound=Options)
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class Figure(Options):
 
     caption: str = ""
     probe: str | None = None
-    settings: Table = field(default_factory=dict)  # All the keys that are no field here.
-    more: list[Table] = field(default_factory=list)  # Further runs, each with these changes.
-    full: Table = field(default_factory=dict)  # What --full changes, unless a run has its own.
+    settings: Keys = field(default_factory=dict)  # All the keys that are no field here.
+    more: list[Keys] = field(default_factory=list)  # Further runs, each with these changes.
+    full: Keys = field(default_factory=dict)  # What --full changes, unless a run has its own.
     plots: list[str] = field(default_factory=list)  # Metrics to draw beside the main one.
 
 
@@ -35,8 +35,8 @@ class Figure(Options):
 class Study(Options):
     title: str = ""
     about: str = ""
-    shared: Table = field(default_factory=dict)  # Keys that every experiment starts from.
-    weights: dict[Name, Table] = field(default_factory=dict)  # The flags of `mimodet train`.
+    shared: Keys = field(default_factory=dict)  # Keys that every experiment starts from.
+    weights: dict[Name, Keys] = field(default_factory=dict)  # The flags of `mimodet train`.
     figures: dict[Name, Any] = field(default_factory=dict)
     causes: dict[str, str] = field(default_factory=dict)  # Explanations that claims share.
     claims: list[Any] = field(default_factory=list)
@@ -70,7 +70,7 @@ def load_study(path: Path) -> Study:
     return dataclasses.replace(study, figures=figures, claims=claims)
 
 
-def _figure(where: str, table: Any, shared: Table) -> Figure:
+def _figure(where: str, table: Any, shared: Keys) -> Figure:
     if isinstance(table, dict):
         settings = table if "probe" in table else shared | table
         own = {key: settings[key] for key in option_names(Figure) if key in settings}
@@ -78,7 +78,7 @@ def _figure(where: str, table: Any, shared: Table) -> Figure:
     return _build(Figure, where, table)
 
 
-def _build(cls: type[Part], where: str, table: Any) -> Part:
+def _build(cls: type[Section], where: str, table: Any) -> Section:
     try:
         if not isinstance(table, dict):
             raise ValueError("expected a table")

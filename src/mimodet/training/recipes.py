@@ -76,7 +76,7 @@ class LastLayer(Recipe):
         return entropy.log1p().mean()
 
 
-class THS(LastLayer):
+class THSRecipe(LastLayer):
     step_size = "eta"
 
     def first_values(self) -> dict[str, float]:
@@ -91,12 +91,12 @@ class THS(LastLayer):
         return super().parameters({**free, "zeta": free["zeta"] / 5})
 
 
-class ScalableTPG(LastLayer):
+class ScalableTPGRecipe(LastLayer):
     def first_values(self) -> dict[str, float]:
         return {"gamma": 1.1 / sum(self.size), "theta": 0.7}
 
 
-class TPG(LastLayer):
+class TPGRecipe(LastLayer):
     def first_values(self) -> dict[str, float]:
         return {"gamma": 1.2, "theta": 0.55, "alpha": 0.5}
 
@@ -104,7 +104,7 @@ class TPG(LastLayer):
         return 1.2 * (marks > 0)  # Its filter leaves a narrow spectrum, for which two lengths do.
 
 
-class LcgNet(Recipe):
+class LcgNetRecipe(Recipe):
     """A step size is a number for the layer plus a small offset for the coordinate."""
 
     layers, steps, learning_rate, channels, vectors = 16, 1000, 0.02, 48, 4
@@ -125,7 +125,7 @@ class LcgNet(Recipe):
         return sum((weight * error * error).mean().log() for error in errors) / len(errors)
 
 
-class MMNet(Recipe):
+class MMNetRecipe(Recipe):
     steps, channels, vectors = 1000, 1, 256
 
     def start(self, rng: np.random.Generator) -> Parameters:
@@ -143,7 +143,7 @@ class MMNet(Recipe):
         }
 
 
-class DetNet(Recipe):
+class DetNetRecipe(Recipe):
     layers, steps, learning_rate, channels, vectors = 30, 2000, 2e-3, 64, 4
 
     def start(self, rng: np.random.Generator) -> Parameters:
@@ -169,13 +169,13 @@ class DetNet(Recipe):
 
 
 RECIPES: dict[str, type[Recipe]] = {
-    "ths": THS,
-    "tpg": TPG,
-    "scalable-tpg": ScalableTPG,
-    "lcgnet": LcgNet,
-    "prlcgnet": LcgNet,
+    "ths": THSRecipe,
+    "tpg": TPGRecipe,
+    "scalable-tpg": ScalableTPGRecipe,
+    "lcgnet": LcgNetRecipe,
+    "prlcgnet": LcgNetRecipe,
     "oampnet": Recipe,
     "mmnet-iid": Recipe,
-    "mmnet": MMNet,
-    "detnet": DetNet,
+    "mmnet": MMNetRecipe,
+    "detnet": DetNetRecipe,
 }

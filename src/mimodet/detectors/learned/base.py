@@ -13,7 +13,7 @@ import numpy as np
 from mimodet.detectors.learned.system import Layer, Parameters, System
 from mimodet.engine import candidates
 from mimodet.engine.base import Detector, LaneDetector
-from mimodet.engine.chunks import Chunk, Plan
+from mimodet.engine.chunks import Chunk, Chunking
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
@@ -174,7 +174,7 @@ class Learned(Detector):
         self._run_layers(batch, request, chunk)
         if self._saturates and request.soft:
             batch.logits.values[...] = candidates.UNSEEN
-            candidates.conclude(batch)
+            candidates.candidates_to_beliefs(batch)
 
     def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         problem = make_problem(request, chunk)
@@ -202,8 +202,8 @@ class CompiledNetwork(Learned, LaneDetector):
             Needs.STATISTICS if self._in_lanes(request) else Needs.NOTHING
         )
 
-    def _plan(self, request: Request) -> Plan:
-        return (LaneDetector if self._in_lanes(request) else Detector)._plan(self, request)
+    def _chunking(self, request: Request) -> Chunking:
+        return (LaneDetector if self._in_lanes(request) else Detector)._chunking(self, request)
 
     def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         if not self._in_lanes(request):

@@ -11,11 +11,11 @@ from mimodet.detectors.learned.base import CompiledNetwork
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.detectors.linear import iterative
 from mimodet.detectors.linear.cg import SPLITTINGS
-from mimodet.detectors.linear.iterative import apply_system, contain, precondition, set_scale
+from mimodet.detectors.linear.iterative import apply_system, clip_iterate, precondition, set_scale
 from mimodet.kernels.arrays import as_complex, as_real, copy, fill, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import spread
+from mimodet.kernels.maths import broadcast
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _unfold(batch: Batch, splitting: int, steps: Numbers) -> None:
         for vector in range(run):
             x, noise = batch.mean[group, vector], batch.noise[group, vector]
             omega = (
-                1.0 / (noise + batch.rx) if splitting == iterative.IDENTITY else spread(1, noise)
+                1.0 / (noise + batch.rx) if splitting == iterative.IDENTITY else broadcast(1, noise)
             )
             set_scale(splitting, gram, noise, omega, scale)
             copy(residual, as_real(batch.matched[group, vector]))
@@ -142,7 +142,7 @@ def _unfold(batch: Batch, splitting: int, steps: Numbers) -> None:
                 for i in range(n):
                     direction[i] += work[i]
                     x[i] += steps[0, layer, i] * direction[i]
-            contain(x)
+            clip_iterate(x)
             copy(batch.estimate[group, vector], x)
             for i in range(n):
                 batch.precision[group, vector, i] = 2.0 * (gram[i // 2, i // 2].real / noise + 1.0)

@@ -13,7 +13,7 @@ from mimodet.detectors.linear.iterative import (
 from mimodet.kernels.arrays import as_complex, copy, fill, real_zeros, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import any_lane, epsilon, spread
+from mimodet.kernels.maths import any_lane, broadcast, epsilon
 from mimodet.kernels.products import inner
 from mimodet.kernels.simd import where
 from mimodet.options import Count
@@ -58,11 +58,14 @@ def _descend(batch: Batch, splitting: int, iterations: int) -> None:
         gram = batch.gram[group]
         for vector in range(run):
             x, noise = as_complex(batch.mean[group, vector]), batch.noise[group, vector]
-            set_scale(splitting, gram, noise, spread(1.0, noise), scale)
+            set_scale(splitting, gram, noise, broadcast(1.0, noise), scale)
             copy(residual, batch.matched[group, vector])
             fill(x, 0.0)
             fill(direction, 0.0)
-            solved, flatness = epsilon(noise) ** 2 * inner(residual, residual), spread(0.0, noise)
+            solved, flatness = (
+                epsilon(noise) ** 2 * inner(residual, residual),
+                broadcast(0.0, noise),
+            )
             fill(product, 0.0)
             for _ in range(iterations):
                 going = inner(residual, residual) > solved

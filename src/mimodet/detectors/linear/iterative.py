@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 
 from mimodet.engine.base import LaneDetector
-from mimodet.kernels.alphabet import FAR
+from mimodet.kernels.alphabet import MAX_MEAN
 from mimodet.kernels.arrays import Array, as_complex, as_real, real_zeros, zeros
 from mimodet.kernels.batch import Batch, set_stream
 from mimodet.kernels.cavity import cavity, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, clip, maximum, spread, squared
+from mimodet.kernels.maths import any_lane, broadcast, clip, maximum, squared
 from mimodet.kernels.products import multiply, solve_lower, solve_upper
 from mimodet.kernels.simd import Lanes
 
@@ -33,7 +33,7 @@ class IterativeSolver(LaneDetector):
 
     def _detect(self, batch: Batch) -> None:
         self._solve(batch)
-        _judge(batch, self.unbiased)
+        _to_beliefs(batch, self.unbiased)
 
 
 @inline
@@ -67,15 +67,15 @@ def precondition(splitting: int, gram: Array, scale: Array, x: Array) -> None:
 
 
 @inline
-def contain(x: Array) -> None:
+def clip_iterate(x: Array) -> None:
     """Keep a diverging iteration finite."""
     parts = as_real(x)
     for i in range(len(parts)):
-        parts[i] = clip(parts[i], -FAR, FAR)
+        parts[i] = clip(parts[i], -MAX_MEAN, MAX_MEAN)
 
 
 @kernel
-def _judge(batch: Batch, unbiased: bool) -> None:
+def _to_beliefs(batch: Batch, unbiased: bool) -> None:
     """Turn solutions into beliefs. What is left of the residual adds to their variance."""
     groups, run, tx = batch.matched.shape
     product = zeros(batch.gram.shape[1], batch.gram)
@@ -93,7 +93,7 @@ def _judge(batch: Batch, unbiased: bool) -> None:
                 if unbiased:
                     factorise(factor, gram, loading, inverse)
             apply_system(gram, noise, x, product)
-            unsolved = spread(0.0, noise)
+            unsolved = broadcast(0.0, noise)
             for i in range(tx):
                 step = (batch.matched[group, vector, i] - product[i]) / (
                     gram[i, i].real + loading[i]

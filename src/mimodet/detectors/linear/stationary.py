@@ -11,11 +11,16 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from mimodet.detectors.linear import iterative
-from mimodet.detectors.linear.iterative import IterativeSolver, apply_system, contain, precondition
+from mimodet.detectors.linear.iterative import (
+    IterativeSolver,
+    apply_system,
+    clip_iterate,
+    precondition,
+)
 from mimodet.kernels.arrays import as_complex, fill, real_zeros, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import spread
+from mimodet.kernels.maths import broadcast
 from mimodet.options import Count, Damping, Positive
 
 Relaxation = Annotated[float, Field(gt=0, lt=2)]
@@ -121,7 +126,7 @@ def iterate(batch: Batch, splitting: int, omega: float, iterations: int) -> None
         gram = batch.gram[group]
         for vector in range(run):
             x, noise = as_complex(batch.mean[group, vector]), batch.noise[group, vector]
-            weight = spread(omega, noise)
+            weight = broadcast(omega, noise)
             if splitting == iterative.IDENTITY:
                 weight /= noise + (batch.rx + tx)
             iterative.set_scale(splitting, gram, noise, weight, scale)
@@ -133,4 +138,4 @@ def iterate(batch: Batch, splitting: int, omega: float, iterations: int) -> None
                 precondition(splitting, gram, scale, step)
                 for i in range(tx):
                     x[i] += step[i]
-                contain(x)
+                clip_iterate(x)

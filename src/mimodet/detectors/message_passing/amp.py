@@ -8,7 +8,7 @@ from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import maximum, spread
+from mimodet.kernels.maths import broadcast, maximum
 from mimodet.kernels.products import multiply
 from mimodet.options import Count, Damping
 
@@ -38,7 +38,7 @@ class AMP(LaneDetector, Extrinsic):
 def _pass_messages(batch: Batch, iterations: int, damping: float) -> None:
     groups, run, n = batch.mean.shape
     levels = batch.levels
-    zero = spread(0.0, levels[0])
+    zero = broadcast(0.0, levels[0])
     gain, product = real_zeros(n, levels), real_zeros(n, levels)
     smooth_x, score = real_zeros(n, levels), real_zeros(n, levels)  # score = Hᴴ·residual/τ
     for group in range(groups):

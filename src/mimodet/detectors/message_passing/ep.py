@@ -10,7 +10,7 @@ from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import epsilon, maximum, minimum, spread
+from mimodet.kernels.maths import broadcast, epsilon, maximum, minimum
 from mimodet.kernels.simd import Lanes, where
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Damping
@@ -58,7 +58,7 @@ def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -
     lam, gamma, noise = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
     shift, ceiling, floor = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
     factor, levels = new_factor(x), batch.levels
-    zero = spread(0.0, levels[0])
+    zero = broadcast(0.0, levels[0])
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
@@ -108,6 +108,6 @@ def _refit(
     """Move site i towards the one that gives the cavity this mean and variance, if it is proper."""
     total = 1.0 / variance
     new_lam, new_gamma = total - precision, mean * total - seen * precision
-    step = where(new_lam > 0.0, spread(1.0 - damping, total), 0.0)
+    step = where(new_lam > 0.0, broadcast(1.0 - damping, total), 0.0)
     lam[i] += step * (new_lam - lam[i])
     gamma[i] += step * (new_gamma - gamma[i])

@@ -7,7 +7,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.engine.candidates import CandidateDetector
-from mimodet.kernels.alphabet import FAR
+from mimodet.kernels.alphabet import MAX_MEAN
 from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import kernel
@@ -63,7 +63,7 @@ def relax(batch: Batch, layers: Numbers, iterations: int) -> None:
                     multiply(batch.gram[group], as_complex(s), as_complex(product))
                 for i in range(n):
                     gradient = math.sqrt(2) * matched[i] - product[i]
-                    field[i] = clip(zeta * field[i] + eta * gradient, -FAR, FAR)
+                    field[i] = clip(zeta * field[i] + eta * gradient, -MAX_MEAN, MAX_MEAN)
                     s[i] = tanh(beta * field[i])
             for i in range(n):  # P(±1) ∝ exp(±β·field), at unit symbol energy.
                 batch.mean[group, vector, i] = beta * math.sqrt(0.5) * field[i]

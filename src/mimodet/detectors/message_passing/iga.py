@@ -6,7 +6,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.engine.base import Extrinsic
-from mimodet.engine.chunks import Chunk, Plan
+from mimodet.engine.chunks import Chunk, Chunking
 from mimodet.engine.loading import lane_levels
 from mimodet.engine.problem import make_problem
 from mimodet.engine.request import Request
@@ -14,7 +14,7 @@ from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import Array, LaneArray, across_lanes, fill, zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, epsilon, fma, maximum, spread, sum_lanes
+from mimodet.kernels.maths import any_lane, broadcast, epsilon, fma, maximum, sum_lanes
 from mimodet.kernels.simd import Lanes
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Damping, NonNegative
@@ -43,10 +43,10 @@ class IGA(Extrinsic):
     def _may_block(self, request: Request) -> bool:
         return True
 
-    def _plan(self, request: Request) -> Plan:
+    def _chunking(self, request: Request) -> Chunking:
         # A vector takes no such memory, but it is as much work as a channel.
         size = request.tx * max(request.rx, len(request.qam.levels)) * request.dtype.itemsize
-        return Plan(request, 1, size, size, 1 << 20)
+        return Chunking(request, 1, size, size, 1 << 20)
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         """The lanes hold the coordinates of one problem: 16 problems would not fit the cache."""
@@ -98,7 +98,7 @@ def _project(
         zeros((blocks, 2), G),
         zeros((blocks, 2), G),
     )
-    means, variances, zero = zeros(blocks, G), zeros(blocks, G), spread(0.0, levels[0])
+    means, variances, zero = zeros(blocks, G), zeros(blocks, G), broadcast(0.0, levels[0])
     for channel in range(channels):
         for vector in range(y.shape[1]):
             prior, estimate = priors[channel, vector], out[2, channel, vector]

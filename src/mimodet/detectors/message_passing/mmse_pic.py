@@ -9,7 +9,7 @@ from mimodet.kernels.batch import Batch, Needs, set_stream
 from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import maximum, minimum, spread
+from mimodet.kernels.maths import broadcast, maximum, minimum
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Damping
 
@@ -56,7 +56,7 @@ def _cancel(batch: Batch, iterations: int, damping: float) -> None:
     x = zeros(batch.gram.shape[1], batch.gram)
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
     variance, noise, factor = real_zeros(tx, x), real_zeros(tx, x), new_factor(x)
-    tiny = spread(1e-20, batch.levels[0])
+    tiny = broadcast(1e-20, batch.levels[0])
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):

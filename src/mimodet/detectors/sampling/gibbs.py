@@ -13,7 +13,7 @@ from mimodet.kernels.chain import (
     curvature,
     move,
     new_chain,
-    record,
+    record_chain,
     refresh,
     resolved_noise,
     start_at_mean,
@@ -65,7 +65,7 @@ def _sample(batch: Batch, sweeps: int, temperature: float, at_random: bool, last
                 sampling.start_at_random(chain, uniforms, batch, group, vector)
             else:
                 start_at_mean(chain, batch, group, vector)
-            record(chain, batch, group, vector, everywhere)
+            record_chain(chain, batch, group, vector, everywhere)
             for sweep in range(1, sweeps + 1):
                 if is_set(batch.stop):
                     return
@@ -76,6 +76,6 @@ def _sample(batch: Batch, sweeps: int, temperature: float, at_random: bool, last
                     move(chain, gram, i, sampling.pick_level(uniforms[i], levels, cumulative))
                 if sweep % REFRESH_SWEEPS == 0:
                     refresh(chain, batch, group, vector)
-                record(chain, batch, group, vector, everywhere)
+                record_chain(chain, batch, group, vector, everywhere)
             if last:
                 copy(batch.mean[group, vector], chain.x)

@@ -8,7 +8,7 @@ from mimodet.detectors.linear import iterative
 from mimodet.detectors.linear.stationary import Relaxation, iterate, jacobi_weight, sor_factor
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
-from mimodet.kernels.alphabet import FAR
+from mimodet.kernels.alphabet import MAX_MEAN
 from mimodet.kernels.arrays import Array, copy, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import (
@@ -18,13 +18,13 @@ from mimodet.kernels.chain import (
     curvature,
     move,
     new_chain,
-    record,
+    record_chain,
     refresh,
     resolved_noise,
     start_at_mean,
 )
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import clip, log, minimum, spread
+from mimodet.kernels.maths import broadcast, clip, log, minimum
 from mimodet.kernels.simd import Lanes
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Positive, Whole
@@ -108,7 +108,7 @@ class IRSD(CandidateDetector):
 
 @inline
 def _log_target(chain: Chain, weight: Array) -> Lanes:
-    total = spread(0.0, weight[0])
+    total = broadcast(0.0, weight[0])
     for i in range(len(weight)):
         total -= 0.5 * weight[i] * chain.gradient[i] * chain.gradient[i]  # eq. 21
     return total
@@ -128,7 +128,7 @@ def _propose(
     for i in range(len(weight) - 1, -1, -1):
         step = rules.omega / curvature(gram, i)
         gradient = chain.gradient[i] if rules.in_place else before[i]
-        mean = clip(chain.x[i] + step * gradient, -FAR, FAR)  # eqs. 24, 53, 59 and 64
+        mean = clip(chain.x[i] + step * gradient, -MAX_MEAN, MAX_MEAN)  # eqs. 24, 53, 59 and 64
         narrowing = 1.0 / step if rules.in_place else curvature(gram, i)
         precision = weight[i] * narrowing * narrowing  # 1/σᵢ² of eqs. 23, 52, 58 and 63
         peak = sampling.weigh_levels(mean, precision, levels, sums)
@@ -153,13 +153,15 @@ def _sample(batch: Batch, rules: _Rules) -> None:
                 weakest = curvature(gram, 0)
                 for i in range(n):
                     weakest = minimum(curvature(gram, i), weakest)
-                sigma = clip(weakest, 1e-4, FAR) * (rules.unit / (2 * math.sqrt(math.pi)))  # eq. 49
+                sigma = clip(weakest, 1e-4, MAX_MEAN) * (
+                    rules.unit / (2 * math.sqrt(math.pi))
+                )  # eq. 49
                 fill(weight, 1.0 / (sigma * sigma))
             else:
                 for i in range(n):
                     weight[i] = 2.0 / (noise * curvature(gram, i))  # eq. 38
             start_at_mean(state, batch, group, vector)
-            record(state, batch, group, vector, everywhere)
+            record_chain(state, batch, group, vector, everywhere)
             for number in range(rules.moves):
                 if is_set(batch.stop):
                     return
@@ -173,7 +175,7 @@ def _sample(batch: Batch, rules: _Rules) -> None:
                     gain = _log_target(proposal, weight) - _log_target(state, weight)
                     accepted = log(uniforms[n]) < gain + reverse - forward  # eq. 15
                 assign(state, proposal, accepted)
-                record(
+                record_chain(
                     proposal, batch, group, vector, everywhere if rules.keep_rejected else accepted
                 )
                 if (number + 1) % REFRESH_SWEEPS == 0:

@@ -26,13 +26,13 @@ from mimodet.kernels.chain import (
     move,
     new_chain,
     quality,
-    record,
+    record_chain,
     refresh,
     resolved_noise,
     start_at_mean,
 )
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, exp, maximum, minimum, spread
+from mimodet.kernels.maths import any_lane, broadcast, exp, maximum, minimum
 from mimodet.kernels.simd import Lanes, where
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Fraction, NonNegative, Restarts
@@ -152,7 +152,7 @@ def _sweep(
 ) -> None:
     q, top = rules.mixing, len(levels) - 1
     for i in range(len(chain.x)):
-        mean, total = sampling.best_value(chain, gram, i), spread(0.0, noise)
+        mean, total = sampling.best_value(chain, gram, i), broadcast(0.0, noise)
         if not rules.greedy:
             sampling.weigh_levels(mean, 2.0 * curvature(gram, i) / noise, levels, sums)  # eq. 9
         for draw in range(rules.draws):
@@ -190,8 +190,8 @@ def _run(batch: Batch, attempt: int, rules: _Rules) -> None:
                 sampling.draw_uniforms(uniforms, batch, group, vector, attempt, 0)
                 sampling.start_at_random(chain, uniforms, batch, group, vector)
             assign(scored, chain, pending)
-            record(chain, batch, group, vector, active)
-            least, stalled = chain.cost[0], spread(0.0, noise)
+            record_chain(chain, batch, group, vector, active)
+            least, stalled = chain.cost[0], broadcast(0.0, noise)
             for sweep in range(1, rules.sweeps + 1):
                 if not any_lane(active) or is_set(batch.stop):
                     break
@@ -203,8 +203,8 @@ def _run(batch: Batch, attempt: int, rules: _Rules) -> None:
                     refresh(chain, batch, group, vector)
                     if rules.draws > 1:
                         refresh(scored, batch, group, vector)
-                record(scored, batch, group, vector, active)
-                batch.work[group, vector] += where(active, spread(1.0, noise), 0.0)
+                record_chain(scored, batch, group, vector, active)
+                batch.work[group, vector] += where(active, broadcast(1.0, noise), 0.0)
                 # The margin keeps rounding from passing a revisit off as progress.
                 progress = scored.cost[0] < least - 0.01 * noise
                 least = minimum(scored.cost[0], least)
@@ -213,4 +213,4 @@ def _run(batch: Batch, attempt: int, rules: _Rules) -> None:
                 active &= stalled < maximum(patience, rules.least_stall)  # eq. 13
             wanted = rules.restart_factor * quality(batch.cost[group, vector], noise, batch.rx)
             again = pending & (wanted > attempt)  # eq. 14
-            batch.pending[group, vector] = where(again, spread(1.0, noise), 0.0)
+            batch.pending[group, vector] = where(again, broadcast(1.0, noise), 0.0)

@@ -1,11 +1,11 @@
 """The random steps that the samplers are built from."""
 
-from mimodet.kernels.alphabet import FAR, advantage, level_at, nearest
+from mimodet.kernels.alphabet import MAX_MEAN, level_at, log_ratio, nearest
 from mimodet.kernels.arrays import Array, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.chain import Chain, curvature, refresh
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import clip, exp, log, minimum, rint, spread
+from mimodet.kernels.maths import broadcast, clip, exp, log, minimum, rint
 from mimodet.kernels.random import philox, uniform
 from mimodet.kernels.simd import Lanes, where
 
@@ -36,7 +36,7 @@ def uniform_level(u: Lanes, first: Lanes, last: Lanes, levels: Array) -> Lanes:
 
 @inline
 def start_at_random(chain: Chain, uniforms: Array, batch: Batch, group: int, vector: int) -> None:
-    zero = spread(0.0, uniforms[0])
+    zero = broadcast(0.0, uniforms[0])
     for i in range(len(chain.x)):
         chain.x[i] = uniform_level(uniforms[i], zero, zero + (len(batch.levels) - 1), batch.levels)
     refresh(chain, batch, group, vector)
@@ -45,22 +45,22 @@ def start_at_random(chain: Chain, uniforms: Array, batch: Batch, group: int, vec
 @inline
 def best_value(chain: Chain, gram: Array, i: int) -> Lanes:
     """Where coordinate i fits y best, given the others."""
-    return clip(chain.x[i] + chain.gradient[i] / curvature(gram, i), -FAR, FAR)
+    return clip(chain.x[i] + chain.gradient[i] / curvature(gram, i), -MAX_MEAN, MAX_MEAN)
 
 
 @inline
 def weigh_levels(mean: Lanes, precision: Lanes, levels: Array, cumulative: Array) -> Lanes:
     """Running sums of a discrete Gaussian's weights. Returns the level whose weight is 1."""
-    peak, total = nearest(mean, levels), spread(0.0, mean)
+    peak, total = nearest(mean, levels), broadcast(0.0, mean)
     for k in range(len(levels)):
-        total += exp(minimum(advantage(levels[k], peak, mean, precision), 0.0))
+        total += exp(minimum(log_ratio(levels[k], peak, mean, precision), 0.0))
         cumulative[k] = total
     return peak
 
 
 @inline
 def pick_level(u: Lanes, levels: Array, cumulative: Array) -> Lanes:
-    threshold, number = u * cumulative[len(levels) - 1], spread(0.0, u)
+    threshold, number = u * cumulative[len(levels) - 1], broadcast(0.0, u)
     for k in range(len(levels) - 1):
         number = where(cumulative[k] < threshold, number + 1.0, number)
     return level_at(number, levels)
@@ -70,4 +70,4 @@ def pick_level(u: Lanes, levels: Array, cumulative: Array) -> Lanes:
 def log_probability(
     level: Lanes, peak: Lanes, mean: Lanes, precision: Lanes, cumulative: Array
 ) -> Lanes:
-    return advantage(level, peak, mean, precision) - log(cumulative[len(cumulative) - 1])
+    return log_ratio(level, peak, mean, precision) - log(cumulative[len(cumulative) - 1])

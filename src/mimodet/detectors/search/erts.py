@@ -8,13 +8,19 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
-from mimodet.engine.scalar import Plain, ScalarDetector, note, plain, real_gram
+from mimodet.engine.scalar import (
+    ScalarBatch,
+    ScalarDetector,
+    as_scalars,
+    real_gram,
+    record_candidate,
+)
 from mimodet.kernels.alphabet import level_number
 from mimodet.kernels.arrays import Array, LaneArray, full_width
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.chain import quality, resolved_noise
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import first_lane, min_lanes, spread
+from mimodet.kernels.maths import broadcast, first_lane, min_lanes
 from mimodet.kernels.simd import where
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, NonNegative, Restarts
@@ -64,13 +70,13 @@ class ERTS(ScalarDetector):
         state[...], gram[...] = 0, 0
         state[[_DOWN, _UP]], state[_NUMBER] = _WALL, np.arange(state.shape[1])
         rules = _Rules(self.restarts, min(self.moves, 1 << 22), self.threshold, self.loosening)
-        _restart(batch, plain(batch), lanes, rows, state, gram, rules)
+        _restart(batch, as_scalars(batch), lanes, rows, state, gram, rules)
 
 
 @kernel
 def _restart(
     batch: Batch,
-    numbers: Plain,
+    numbers: ScalarBatch,
     lanes: Array,
     rows: Array,
     state: Numbers,
@@ -124,7 +130,7 @@ def _shift(lanes: Array, row: Array, step: float) -> None:
 @inline
 def _best_move(lanes: Array, step: float, now: int, record_gap: float) -> tuple[float, int]:
     """The change in cost, and 2·coordinate + (1 if upwards)."""
-    least, choice = spread(_WALL, lanes[0, 0]), spread(0.0, lanes[0, 0])
+    least, choice = broadcast(_WALL, lanes[0, 0]), broadcast(0.0, lanes[0, 0])
     for k in range(lanes.shape[1]):
         slope = 2 * step * lanes[_GRADIENT, k]
         for up, change in ((0, lanes[_DOWN, k] + slope), (1, lanes[_UP, k] - slope)):
@@ -140,7 +146,7 @@ def _best_move(lanes: Array, step: float, now: int, record_gap: float) -> tuple[
 
 @kernel
 def _walk(
-    batch: Plain,
+    batch: ScalarBatch,
     group: int,
     vector: int,
     lanes: Array,
@@ -161,7 +167,7 @@ def _walk(
     cost = float(batch.energy[group, vector])
     for i in range(n):
         cost -= levels[chosen[i]] * (matched[i] + state[_GRADIENT, i])
-    note(batch, group, vector, order, chosen, cost)
+    record_candidate(batch, group, vector, order, chosen, cost)
     least, tenure, last_repeat = cost, 2, 0
     for now in range(moves):
         change, choice = _best_move(lanes, step, now, least - cost - 1e-4 * abs(least))
@@ -175,7 +181,7 @@ def _walk(
         _place(state, i, chosen[i], len(levels))
         cost += change
         least = min(least, cost)
-        note(batch, group, vector, order, chosen, cost)
+        record_candidate(batch, group, vector, order, chosen, cost)
         slot = name >> np.uint64(54)
         if seen[slot] == name:
             tenure, last_repeat = min(tenure + 1 + tenure // 8, n), now

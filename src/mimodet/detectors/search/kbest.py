@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, plant
-from mimodet.engine.scalar import Plain, ScalarDetector, note, plain
+from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, prepare_tree
+from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars, record_candidate
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
@@ -37,11 +37,11 @@ class KBest(ScalarDetector):
         check_memory(f"kbest with k={self.k}", self.k * (64 * tx + 16 * len(qam.levels)))
 
     def _search(self, batch: Batch) -> None:
-        _search(plain(batch), self.k)
+        _search(as_scalars(batch), self.k)
 
 
 @inline
-def _keep_least(costs: Numbers, k: int, kept: Numbers) -> int:
+def _select_least(costs: Numbers, k: int, kept: Numbers) -> int:
     """Write the places of the k least costs, found by bisection on their bits, and count them."""
     keys = costs.view(np.int32)
     low, high = np.int32(-1), np.int32(2**31 - 1)  # Positive floats sort as integers do.
@@ -76,7 +76,7 @@ class Paths(NamedTuple):
 
 
 @inline
-def new_paths(batch: Plain, k: int) -> Paths:
+def new_paths(batch: ScalarBatch, k: int) -> Paths:
     n, room, real = batch.mean.shape[2], k * len(batch.levels), batch.mean.dtype
     return Paths(
         np.empty(k, real),
@@ -91,7 +91,7 @@ def new_paths(batch: Plain, k: int) -> Paths:
 
 
 @kernel
-def grow(paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, k: int) -> int:
+def search_breadth_first(paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, k: int) -> int:
     """Search with k paths, and return the number of leaves. `prior` is [n, levels or 0]."""
     cost, parent, number, worst, left, scratch, keys, kept = paths
     costs, heads, column = scratch[0], scratch[1], scratch[2]
@@ -110,7 +110,7 @@ def grow(paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, k: int) -> i
         parents, offered = np.uint32(count), count * len(levels)
         for j in range(offered):
             keys[j] = costs[j]
-        count = _keep_least(keys[:offered], k, kept)
+        count = _select_least(keys[:offered], k, kept)
         for j in range(depth):
             column[j] = tree.R[j, depth]
         worst[depth] = 0 if offered > k else np.inf
@@ -124,14 +124,14 @@ def grow(paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, k: int) -> i
 
 
 @inline
-def trace(paths: Paths, leaf: int, numbers: Numbers) -> None:
+def backtrack(paths: Paths, leaf: int, numbers: Numbers) -> None:
     """The levels on the way to a leaf, by depth."""
     for depth in range(len(numbers)):
         numbers[depth], leaf = paths.number[depth, leaf], int(paths.parent[depth, leaf])
 
 
 @kernel
-def _search(batch: Plain, k: int) -> None:
+def _search(batch: ScalarBatch, k: int) -> None:
     groups, run, n = batch.mean.shape
     tree, paths, numbers = new_tree(batch), new_paths(batch, k), np.arange(n)
     no_prior = np.empty((n, 0), batch.mean.dtype)
@@ -139,10 +139,12 @@ def _search(batch: Plain, k: int) -> None:
         for vector in range(run):
             if is_set(batch.stop):
                 return
-            constant = plant(tree, batch, group, vector, 1.0)
-            leaves = grow(paths, tree, batch.levels, no_prior, k)
+            constant = prepare_tree(tree, batch, group, vector, 1.0)
+            leaves = search_breadth_first(paths, tree, batch.levels, no_prior, k)
             best = np.argmin(paths.cost[:leaves])
             for leaf in range(leaves):
                 if leaf == best or batch.logits.shape[3]:
-                    trace(paths, leaf, numbers)
-                    note(batch, group, vector, tree.order, numbers, paths.cost[leaf] + constant)
+                    backtrack(paths, leaf, numbers)
+                    record_candidate(
+                        batch, group, vector, tree.order, numbers, paths.cost[leaf] + constant
+                    )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, plant
-from mimodet.engine.scalar import Plain, ScalarDetector, note, plain
+from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, prepare_tree
+from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars, record_candidate
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
@@ -34,7 +34,7 @@ class Sphere(ScalarDetector):
     nodes: Count = 1_000_000
 
     def _search(self, batch: Batch) -> None:
-        _decode(plain(batch), self.nodes, _regularisation(batch), self.clip)
+        _decode(as_scalars(batch), self.nodes, _regularisation(batch), self.clip)
 
 
 def _regularisation(batch: Batch) -> float:
@@ -51,7 +51,7 @@ class _Radii(NamedTuple):
 
 
 @kernel
-def _decode(batch: Plain, budget: int, regularisation: float, clip: float) -> None:
+def _decode(batch: ScalarBatch, budget: int, regularisation: float, clip: float) -> None:
     groups, run, n = batch.mean.shape
     tree, real = new_tree(batch), batch.mean.dtype
     numbers, steps = np.zeros((3, n), np.int64), np.zeros((4, n + 1), real)
@@ -60,12 +60,12 @@ def _decode(batch: Plain, budget: int, regularisation: float, clip: float) -> No
         for vector in range(run):
             if is_set(batch.stop):
                 return
-            constant = plant(tree, batch, group, vector, regularisation)
+            constant = prepare_tree(tree, batch, group, vector, regularisation)
             at, spent, is_cut = (group, vector), 0, False
             # The ML vector comes first, so that asking for LLRs changes no decision.
             for is_soft in range(2 if batch.logits.shape[3] else 1):
                 reach = is_soft * clip * batch.noise[at]
-                nodes, is_cut = _descend(
+                nodes, is_cut = _search_depth_first(
                     tree, batch, at, constant, budget - spent, reach, radii, numbers, steps
                 )
                 spent += nodes
@@ -97,9 +97,9 @@ def _tighten(radii: _Radii, costs: Numbers, order: Numbers, limit: float, chosen
 
 
 @inline
-def _descend(
+def _search_depth_first(
     tree: Tree,
-    batch: Plain,
+    batch: ScalarBatch,
     at: tuple[int, int],
     constant: float,
     budget: int,
@@ -151,7 +151,7 @@ def _descend(
             matters = cost < max(radii.above[i], radii.below[i])
             inside = cost < max(radii.above[depth + 1], radii.below[depth + 1])  # Or a sibling may.
         if depth == 0 and matters:
-            note(batch, at[0], at[1], tree.order, chosen, partial[0] + constant)
+            record_candidate(batch, at[0], at[1], tree.order, chosen, partial[0] + constant)
             radius = partial[0]
             if reach:
                 _tighten(radii, batch.logits[at], tree.order, batch.cost[at] + reach, chosen)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.engine.scalar import Plain, real_gram
+from mimodet.engine.scalar import ScalarBatch, real_gram
 from mimodet.kernels.compile import inline, kernel
 
 
@@ -26,7 +26,7 @@ class Tree(NamedTuple):
 
 
 @inline
-def new_tree(batch: Plain) -> Tree:
+def new_tree(batch: ScalarBatch) -> Tree:
     n, real = batch.mean.shape[2], batch.mean.dtype
     gram, R = np.zeros((n, n), real), np.zeros((n, n), real)
     return Tree(gram, R, np.arange(n), np.zeros(n, real), np.full(1, -1.0, real))
@@ -39,7 +39,9 @@ def subtract(target: Numbers, source: Numbers, factor: float) -> None:
 
 
 @kernel
-def plant(tree: Tree, batch: Plain, group: int, vector: int, regularisation: float) -> float:
+def prepare_tree(
+    tree: Tree, batch: ScalarBatch, group: int, vector: int, regularisation: float
+) -> float:
     """Prepare the tree for a vector, with α = regularisation·σ². Returns the constant."""
     (gram, R, order, z, alpha), n = tree, len(tree.z)
     strongest = 1e-6
@@ -52,7 +54,7 @@ def plant(tree: Tree, batch: Plain, group: int, vector: int, regularisation: flo
     )
     if vector == 0 or alpha[0] != old:
         real_gram(batch.gram[group], n, gram)
-        _factorise_sorted(tree)
+        _sorted_qr(tree)
     for i in range(n):
         z[i] = batch.matched[group, vector, order[i]]
     constant = batch.energy[group, vector] - n * alpha[0] * batch.levels[0] ** 2
@@ -64,7 +66,7 @@ def plant(tree: Tree, batch: Plain, group: int, vector: int, regularisation: flo
 
 
 @kernel
-def _factorise_sorted(tree: Tree) -> None:
+def _sorted_qr(tree: Tree) -> None:
     """Cholesky, row by row. The weakest column goes first, leaving the strongest for the root."""
     gram, R, order, left, alpha = tree  # `left` is what remains of each column's squared norm.
     n = len(R)

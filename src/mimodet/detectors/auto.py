@@ -1,4 +1,12 @@
-"""EP for every vector, and a tree search that widens for as long as a vector stays in doubt."""
+"""EP for every vector, and a tree search that widens for as long as a vector stays in doubt.
+
+1. EP gives each coordinate a belief.
+2. `_is_doubtful` picks the vectors to search.
+3. K-best searches each of them, with more paths each time, until `_is_wide_enough`.
+4. `_blend` mixes the leaves' marginals with EP's, by the probability of what was pruned.
+
+Costs are ‖y − Hx‖² less the tree's constant, and α is the noise variance, as in search/tree.py.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +19,7 @@ from pydantic import Field
 from mimodet.arrays import Numbers
 from mimodet.detectors.message_passing.ep import EP
 from mimodet.detectors.search.kbest import Paths, backtrack, new_paths, search_breadth_first
-from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, prepare_tree
+from mimodet.detectors.search.tree import Tree, leaf_cost, new_tree, prepare_tree
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
@@ -24,7 +32,7 @@ from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast
-from mimodet.kernels.simd import where
+from mimodet.kernels.simd import Lanes, Mask, where
 from mimodet.kernels.stopping import is_set
 
 Effort = Annotated[float, Field(ge=0, le=64)]
@@ -38,6 +46,7 @@ _SOME_DOUBT = 1e-4  # Wrong coordinates that EP expects in a vector.
 
 _SETTLED = -3.0  # A search is wide enough at these log odds of having missed the sent vector.
 _ROUNDING = 0.05  # Of a cost, in units of the noise variance.
+_NEGLIGIBLE = 20  # A leaf this far behind the best, in those units, adds nothing to a marginal.
 _LEAST_MISSED = 1e-3  # Keeps EP's say in the LLRs, for levels that no leaf has.
 
 
@@ -72,7 +81,12 @@ class Auto(LaneDetector, Extrinsic):
 
 
 def _search(batch: Batch, widest: int, with_prior: bool) -> None:
-    _widen(as_scalars(batch), batch.rx, widest, with_prior)
+    _search_each(as_scalars(batch), batch.rx, widest, with_prior)
+
+
+@inline
+def _is_doubtful(misfit: Lanes, unsure: Lanes) -> Mask:
+    return (misfit > _POOR_FIT) | ((misfit > _GOOD_FIT) & (unsure > _SOME_DOUBT))
 
 
 @kernel
@@ -89,12 +103,56 @@ def _mark_doubtful(batch: Batch) -> None:
             refresh(chain, batch, group, vector)
             noise = resolved_noise(batch, group, vector)
             misfit = quality(chain.cost[0], noise, batch.rx)
-            doubtful = (misfit > _POOR_FIT) | ((misfit > _GOOD_FIT) & (unsure > _SOME_DOUBT))
-            batch.pending[group, vector] = where(doubtful, one, 0.0)
+            batch.pending[group, vector] = where(_is_doubtful(misfit, unsure), one, 0.0)
+
+
+@kernel
+def _search_each(batch: ScalarBatch, rx: int, widest: int, with_prior: bool) -> None:
+    groups, _, n = batch.mean.shape
+    tree, paths, levels = new_tree(batch), new_paths(batch, widest), batch.levels
+    growth, marginals, numbers = np.zeros(n), np.zeros((n, len(levels))), np.arange(n)
+    no_prior, sliced = np.empty((n, 0), batch.mean.dtype), np.empty(n, batch.mean.dtype)
+    for group in range(groups):
+        if is_set(batch.stop):
+            return
+        constant = prepare_tree(tree, batch, group, 0, 1.0)
+        alpha, prior = tree.alpha[0], batch.logits[group, 0] if with_prior else no_prior
+        _expected_growth(tree, levels, prior, growth)
+        ep_cost = leaf_cost(batch.estimate[group, 0], tree, levels, prior, sliced)
+        k = min(_FIRST_PATHS, widest)
+        while True:
+            leaves = search_breadth_first(paths, tree, levels, prior, k)
+            batch.work[group, 0] += k
+            least = paths.cost[:leaves].min()
+            missed = _log_odds_missed(paths, tree, leaves, k, growth, ep_cost)
+            fits = least + constant < alpha * (rx + _POOR_FIT * math.sqrt(rx))
+            if _is_wide_enough(missed, fits, k, widest):
+                break
+            k = min(_WIDENING * k, widest)
+        _sum_leaves(paths, tree, leaves, numbers, marginals)
+        _blend(batch, group, marginals, max(1 / (1 + math.exp(-missed)), _LEAST_MISSED), prior)
 
 
 @inline
-def _log_odds_missed(paths: Paths, tree: Tree, leaves: int, k: int, growth: Numbers) -> float:
+def _is_wide_enough(missed: float, fits: bool, k: int, widest: int) -> bool:
+    """If a leaf fits and doubt remains, the noise is the cause, and width helps little."""
+    return missed < _SETTLED or k >= (widest / 16 if fits else widest)
+
+
+@inline
+def _expected_growth(tree: Tree, levels: Numbers, prior: Numbers, growth: Numbers) -> None:
+    """For a path cut off at each depth: ln of its leaves' total weight, over its own."""
+    for depth in range(1, len(growth)):
+        # The sum of exp(−branch cost/α) over a coordinate's levels, if they were Gaussian.
+        choices = np.exp(prior[tree.order[depth - 1]]).sum() if prior.shape[1] else len(levels)
+        factor = choices * math.sqrt(tree.alpha[0]) / tree.R[depth - 1, depth - 1]
+        growth[depth] = growth[depth - 1] + math.log(factor) - levels[0] ** 2
+
+
+@inline
+def _log_odds_missed(
+    paths: Paths, tree: Tree, leaves: int, k: int, growth: Numbers, ep_cost: float
+) -> float:
     """ln of the posterior probability of all that was pruned, over that of the leaves.
 
     What was pruned at a depth weighs about as much as k of the worst path kept there. `growth`
@@ -106,83 +164,44 @@ def _log_odds_missed(paths: Paths, tree: Tree, leaves: int, k: int, growth: Numb
         found += math.exp((least - paths.cost[leaf]) / alpha)
     for depth in range(len(growth)):
         missed += k * math.exp(min((least - paths.worst[depth]) / alpha + growth[depth], 300.0))
-    return math.log(missed / found)
+    log_odds, behind = math.log(missed / found), (least - ep_cost) / alpha
+    # If EP's vector is better than every leaf, the search has surely pruned something good.
+    return max(log_odds, behind - _SETTLED) if behind > _ROUNDING else log_odds
 
 
 @inline
-def _cost_of(x: Numbers, tree: Tree, levels: Numbers, prior: Numbers, sliced: Numbers) -> float:
-    """What the leaf nearest to x would cost."""
-    alpha, cost = tree.alpha[0], 0.0
-    for depth in range(len(x) - 1, -1, -1):
-        i, left = tree.order[depth], tree.z[depth]
-        m = min(max(round((x[i] - levels[0]) / (levels[1] - levels[0])), 0), len(levels) - 1)
-        sliced[depth] = levels[m]
-        for j in range(np.uint64(depth + 1), np.uint64(len(x))):
-            left -= tree.R[depth, j] * sliced[j]
-        cost += branch_cost(left, tree.R[depth, depth], levels[m], alpha, levels[0])
-        cost -= alpha * prior[i, m] if prior.shape[1] else 0.0
-    return cost
-
-
-@kernel
-def _widen(batch: ScalarBatch, rx: int, widest: int, with_prior: bool) -> None:
-    groups, _, n = batch.mean.shape
-    tree, paths, levels = new_tree(batch), new_paths(batch, widest), batch.levels
-    growth, shares, numbers = np.zeros(n), np.zeros((n, len(levels))), np.arange(n)
-    no_prior, sliced = np.empty((n, 0), batch.mean.dtype), np.empty(n, batch.mean.dtype)
-    for group in range(groups):
-        if is_set(batch.stop):
-            return
-        constant = prepare_tree(tree, batch, group, 0, 1.0)
-        alpha, prior = tree.alpha[0], batch.logits[group, 0] if with_prior else no_prior
-        for depth in range(1, n):
-            # The sum of exp(−branch cost/α) over a coordinate's levels, if they were Gaussian.
-            choices = np.exp(prior[tree.order[depth - 1]]).sum() if with_prior else len(levels)
-            factor = choices * math.sqrt(alpha) / tree.R[depth - 1, depth - 1]
-            growth[depth] = growth[depth - 1] + math.log(factor) - levels[0] ** 2
-        to_beat = _cost_of(batch.estimate[group, 0], tree, levels, prior, sliced)
-        k, leaves, missed = min(_FIRST_PATHS, widest), 0, 0.0
-        while True:
-            leaves = search_breadth_first(paths, tree, levels, prior, k)
-            batch.work[group, 0] += k
-            missed = _log_odds_missed(paths, tree, leaves, k, growth)
-            least = paths.cost[:leaves].min()
-            fits = least + constant < alpha * (rx + _POOR_FIT * math.sqrt(rx))
-            behind = (least - to_beat) / alpha
-            if behind > _ROUNDING:  # It pruned EP's better vector.
-                missed = max(missed, behind - _SETTLED)
-            # If a leaf fits and doubt remains, the noise is the cause, and width helps little.
-            if missed < _SETTLED or k >= (widest / 16 if fits else widest):
-                break
-            k = min(_WIDENING * k, widest)
-
-        shares[:], least = 0, paths.cost[:leaves].min()
-        for leaf in range(leaves):
-            excess = (paths.cost[leaf] - least) / alpha
-            if excess < 20:
-                backtrack(paths, leaf, numbers)
-                weight = math.exp(-excess)
-                for depth in range(n):
-                    shares[tree.order[depth], numbers[depth]] += weight
-        _blend(batch, group, shares, max(1 / (1 + math.exp(-missed)), _LEAST_MISSED), prior)
+def _sum_leaves(
+    paths: Paths, tree: Tree, leaves: int, numbers: Numbers, marginals: Numbers
+) -> None:
+    """The leaves' total weight at each level of each coordinate."""
+    marginals[:], least = 0, paths.cost[:leaves].min()
+    for leaf in range(leaves):
+        excess = (paths.cost[leaf] - least) / tree.alpha[0]
+        if excess < _NEGLIGIBLE:
+            backtrack(paths, leaf, numbers)
+            weight = math.exp(-excess)
+            for depth in range(len(numbers)):
+                marginals[tree.order[depth], numbers[depth]] += weight
 
 
 @inline
-def _blend(batch: ScalarBatch, group: int, shares: Numbers, missed: float, prior: Numbers) -> None:
+def _blend(
+    batch: ScalarBatch, group: int, marginals: Numbers, missed: float, prior: Numbers
+) -> None:
     """Mix the leaves' marginals with EP's, which stand for the share `missed` of the posterior."""
     levels, own = batch.levels, np.empty(len(batch.levels))
-    for i in range(len(shares)):
+    for i in range(len(marginals)):
         at = group, 0, i
         for m in range(len(levels)):
             own[m] = log_ratio(float(levels[m]), 0.0, batch.mean[at], batch.precision[at])
             own[m] += prior[i, m] if prior.shape[1] else 0.0
-        top, own_total, total = own.max(), 0.0, shares[i].sum()
+        top, own_total, total = own.max(), 0.0, marginals[i].sum()
         for m in range(len(levels)):
             own[m] = math.exp(max(own[m] - top, -600.0))
             own_total += own[m]
         batch.estimate[at] = batch.precision[at] = 0
         for m in range(len(levels)):
-            own[m] = missed * own[m] / own_total + (1 - missed) * shares[i, m] / total
+            own[m] = missed * own[m] / own_total + (1 - missed) * marginals[i, m] / total
             batch.estimate[at] += own[m] * levels[m]
         batch.mean[at] = levels[np.argmax(own)]
         for m in range(batch.logits.shape[3]):

@@ -20,7 +20,8 @@ from mimodet.modulation.qam import QAM
 class KBest(ScalarDetector):
     """Breadth-first search that keeps the best k paths, on a sorted, regularised QR decomposition.
 
-    It works on the real model, and takes more streams than antennas too.
+    Guo and Nilsson, "Algorithm and Implementation of the K-Best Sphere Decoding for MIMO
+    Detection", 2006. It works on the real model, and takes more streams than antennas too.
 
     Options:
         k: paths kept at each depth.
@@ -70,9 +71,9 @@ class Paths(NamedTuple):
     number: Numbers  # [n, k] of the level taken
     worst: Numbers  # [n] the highest cost kept at each depth; infinite where all were kept
     left: Numbers  # [2, k, n] z less the part of the levels taken; depths alternate between two
-    scratch: Numbers  # [3, room]
-    keys: Numbers
-    kept: Numbers
+    scratch: Numbers  # [3, room], where room is k·levels
+    keys: Numbers  # [room] the children's costs in single precision, to select by
+    kept: Numbers  # [room + 1] the children that survive
 
 
 @inline
@@ -93,34 +94,52 @@ def new_paths(batch: ScalarBatch, k: int) -> Paths:
 @kernel
 def search_breadth_first(paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, k: int) -> int:
     """Search with k paths, and return the number of leaves. `prior` is [n, levels or 0]."""
-    cost, parent, number, worst, left, scratch, keys, kept = paths
-    costs, heads, column = scratch[0], scratch[1], scratch[2]
-    n, alpha, count = len(tree.z), tree.alpha[0], 1
-    cost[0], left[n % 2, 0] = 0, tree.z
+    n, count = len(tree.z), 1
+    paths.cost[0], paths.left[n % 2, 0] = 0, tree.z
     for depth in range(n - 1, -1, -1):
-        old, new, pivot = left[(depth + 1) % 2], left[depth % 2], tree.R[depth, depth]
-        for p in range(count):
-            heads[p] = old[p, depth]
-        for m in range(len(levels)):
-            children, level, largest = costs[m * count :], levels[m], levels[0]
-            for p in range(count):
-                children[p] = cost[p] + branch_cost(heads[p], pivot, level, alpha, largest)
-            for p in range(count if prior.shape[1] else 0):
-                children[p] -= alpha * prior[tree.order[depth], m]
-        parents, offered = np.uint32(count), count * len(levels)
-        for j in range(offered):
-            keys[j] = costs[j]
-        count = _select_least(keys[:offered], k, kept)
-        for j in range(depth):
-            column[j] = tree.R[j, depth]
-        worst[depth] = 0 if offered > k else np.inf
-        for p in range(count):
-            m, source = divmod(kept[p], parents)
-            cost[p], parent[depth, p], number[depth, p] = costs[kept[p]], source, m
-            worst[depth], level = max(worst[depth], cost[p]), levels[m]
-            for j in range(depth):
-                new[p, j] = old[source, j] - level * column[j]
+        children = _expand(paths, tree, levels, prior, depth, count)
+        survivors = _select_least(paths.keys[:children], k, paths.kept)
+        _extend(paths, tree, levels, depth, count, survivors)
+        paths.worst[depth] = paths.cost[:survivors].max() if children > k else np.inf
+        count = survivors
     return count
+
+
+@inline
+def _expand(
+    paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, depth: int, parents: int
+) -> int:
+    """Each path's partial cost with each level. Path p with level m is child m·parents + p."""
+    costs, heads, cost = paths.scratch[0], paths.scratch[1], paths.cost
+    alpha, pivot, left = tree.alpha[0], tree.R[depth, depth], paths.left[(depth + 1) % 2]
+    for p in range(parents):
+        heads[p] = left[p, depth]
+    for m in range(len(levels)):
+        children, level, largest = costs[m * parents :], levels[m], levels[0]
+        for p in range(parents):
+            children[p] = cost[p] + branch_cost(heads[p], pivot, level, alpha, largest)
+        for p in range(parents if prior.shape[1] else 0):
+            children[p] -= alpha * prior[tree.order[depth], m]
+    for j in range(parents * len(levels)):
+        paths.keys[j] = costs[j]
+    return parents * len(levels)
+
+
+@inline
+def _extend(
+    paths: Paths, tree: Tree, levels: Numbers, depth: int, parents: int, survivors: int
+) -> None:
+    """Make the kept children the new paths, and cancel their levels from the depths below."""
+    old, new = paths.left[(depth + 1) % 2], paths.left[depth % 2]
+    costs, column, kept = paths.scratch[0], paths.scratch[2], paths.kept
+    for j in range(depth):
+        column[j] = tree.R[j, depth]
+    for p in range(survivors):
+        m, source = divmod(kept[p], np.uint32(parents))
+        paths.cost[p], paths.parent[depth, p], paths.number[depth, p] = costs[kept[p]], source, m
+        level = levels[m]
+        for j in range(depth):
+            new[p, j] = old[source, j] - level * column[j]
 
 
 @inline

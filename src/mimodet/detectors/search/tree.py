@@ -5,7 +5,11 @@ With RᵀR = HᵀH + αI and Rᵀz = Hᵀy, and m the largest level,
     ‖y − Hx‖² = constant + Σᵢ (zᵢ − Σⱼ Rᵢⱼxⱼ)² + α(m² − xᵢ²).
 
 So the regularised factor, which exists for any shape of H, still gives the exact ML metric, and
-each term is positive. R is that of a sorted QR decomposition of H stacked on √α·I.
+each term is positive. R is that of a sorted QR decomposition of H stacked on √α·I, as in Wübben,
+Böhnke, Kühn and Kammeyer, "MMSE Extension of V-BLAST Based on Sorted QR Decomposition", 2003.
+
+Term i needs only xᵢ to xₙ₋₁. So a search fixes the coordinates from depth n − 1, the root, down to
+depth 0, the leaves. A path's partial cost is the sum of its terms, and can only grow.
 """
 
 from typing import NamedTuple
@@ -33,7 +37,7 @@ def new_tree(batch: ScalarBatch) -> Tree:
 
 
 @inline
-def subtract(target: Numbers, source: Numbers, factor: float) -> None:
+def _subtract(target: Numbers, source: Numbers, factor: float) -> None:
     for j in range(len(target)):
         target[j] -= factor * source[j]
 
@@ -42,33 +46,36 @@ def subtract(target: Numbers, source: Numbers, factor: float) -> None:
 def prepare_tree(
     tree: Tree, batch: ScalarBatch, group: int, vector: int, regularisation: float
 ) -> float:
-    """Prepare the tree for a vector, with α = regularisation·σ². Returns the constant."""
+    """Set R and z for a vector, with α = regularisation·σ². Returns the constant."""
     (gram, R, order, z, alpha), n = tree, len(tree.z)
-    strongest = 1e-6
-    for i in range(n // 2):
-        strongest = max(strongest, batch.gram[group, i, i, 0])
-    floor = 8 * np.finfo(R.dtype).eps * strongest
-    old, alpha[0] = (
-        alpha[0],
-        max(min(regularisation * batch.noise[group, vector], strongest), floor),
-    )
-    if vector == 0 or alpha[0] != old:
+    old = alpha[0]
+    alpha[0] = _within_rounding(regularisation * batch.noise[group, vector], batch.gram[group], n)
+    if vector == 0 or alpha[0] != old:  # Vectors that share a channel and a noise level share R.
         real_gram(batch.gram[group], n, gram)
         _sorted_qr(tree)
     for i in range(n):
         z[i] = batch.matched[group, vector, order[i]]
     constant = batch.energy[group, vector] - n * alpha[0] * batch.levels[0] ** 2
-    for i in range(n):
+    for i in range(n):  # Rᵀz = Hᵀy, by forward substitution.
         z[i] /= R[i, i]
-        subtract(z[i + 1 :], R[i, i + 1 :], z[i])
+        _subtract(z[i + 1 :], R[i, i + 1 :], z[i])
         constant -= z[i] ** 2
     return constant
 
 
+@inline
+def _within_rounding(alpha: float, gram: Numbers, n: int) -> float:
+    """α, large enough for the strongest column to feel it, and too small to drown it."""
+    strongest = 1e-6
+    for i in range(n // 2):
+        strongest = max(strongest, gram[i, i, 0])
+    return max(min(alpha, strongest), 8 * np.finfo(gram.dtype).eps * strongest)
+
+
 @kernel
 def _sorted_qr(tree: Tree) -> None:
-    """Cholesky, row by row. The weakest column goes first, leaving the strongest for the root."""
-    gram, R, order, left, alpha = tree  # `left` is what remains of each column's squared norm.
+    """R by Cholesky, row by row. The weakest column goes first, and the strongest to the root."""
+    gram, R, order, left, alpha = tree  # z's room holds what is left of each column's squared norm.
     n = len(R)
     for i in range(n):
         order[i], left[i] = i, gram[i, i]
@@ -87,7 +94,7 @@ def _sorted_qr(tree: Tree) -> None:
             for j in rest:
                 row[j] -= a * R[k, j] + b * R[k + 1, j] + c * R[k + 2, j] + d * R[k + 3, j]
         for k in range(i - i % 4, i):
-            subtract(row[i + 1 :], R[k, i + 1 :], R[k, i])
+            _subtract(row[i + 1 :], R[k, i + 1 :], R[k, i])
         scale = R.dtype.type(1 / R[i, i])
         for j in rest:
             row[j] *= scale
@@ -99,3 +106,18 @@ def branch_cost(left: float, pivot: float, level: float, alpha: float, largest: 
     """A term of the sum, where `left` is zᵢ less the part of the levels chosen above."""
     miss = left - pivot * level
     return miss * miss + alpha * (largest - level) * (largest + level)
+
+
+@inline
+def leaf_cost(x: Numbers, tree: Tree, levels: Numbers, prior: Numbers, sliced: Numbers) -> float:
+    """The cost of the leaf nearest to x, less the constant. `sliced` is room for its levels."""
+    alpha, cost = tree.alpha[0], 0.0
+    for depth in range(len(x) - 1, -1, -1):
+        i, left = tree.order[depth], tree.z[depth]
+        m = min(max(round((x[i] - levels[0]) / (levels[1] - levels[0])), 0), len(levels) - 1)
+        sliced[depth] = levels[m]
+        for j in range(np.uint64(depth + 1), np.uint64(len(x))):
+            left -= tree.R[depth, j] * sliced[j]
+        cost += branch_cost(left, tree.R[depth, depth], levels[m], alpha, levels[0])
+        cost -= alpha * prior[i, m] if prior.shape[1] else 0.0
+    return cost

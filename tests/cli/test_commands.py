@@ -1,4 +1,5 @@
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -6,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from support import case, counts, read_csv, simulate
+from support import ROOT, case, counts, read_csv, simulate
 
 import mimodet
 from mimodet import cli
@@ -109,6 +110,12 @@ def test_plot_compares_runs(command):
 def test_list(command):
     out, _ = command("list")
     assert all(f"  {name} " in out for name in [*mimodet.detector_names(), "kronecker"])
+    assert len(out.splitlines()) <= 30
+    assert max(map(len, out.splitlines())) <= 80
+    assert re.search(r"Message passing +amp +ep ", out)
+    assert re.search(
+        r"Your own +neumann", command("list --plugin", ROOT / "examples/own_detector.py")[0]
+    )
     assert "weight kept" in command("list ep")[0]
 
 

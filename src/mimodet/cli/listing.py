@@ -10,12 +10,22 @@ import typer
 
 from mimodet.cli import common
 
+_FAMILIES = {
+    "auto": "Automatic",
+    "linear": "Linear",
+    "message_passing": "Message passing",
+    "sampling": "Sampling",
+    "search": "Search",
+    "learned": "Learned",
+    "own": "Your own",
+}
+
 
 def list_choices(
     name: Annotated[str | None, typer.Argument(help="Show this one's source and options.")] = None,
     plugins: common.Plugins = None,
 ) -> None:
-    """List the detectors, receivers, channel models, codes and bounds, with their options.
+    """List the detectors, receivers, channel models, codes and bounds, or explain one.
 
     \b
     Example:
@@ -29,27 +39,40 @@ def list_choices(
     from mimodet.receivers.adaptive import registry as receivers
 
     common.load_plugins(plugins)
-    groups: dict[str, dict[str, Any]] = {
-        "Detectors (-d)": detectors.CLASSES,
+    others: dict[str, dict[str, Any]] = {
         "Receivers for block experiments (-d)": receivers.CLASSES,
         "Channels (--channel)": channels.CLASSES,
         "Codes (--code)": codes.CLASSES,
         "Bounds (--bound)": bounds.CLASSES,
     }
+    groups = [detectors.CLASSES, *others.values()]
     if name is not None:
-        matches = [classes[name] for classes in groups.values() if name in classes]
+        matches = [classes[name] for classes in groups if name in classes]
         if not matches:
-            raise unknown("name", name, {key: None for group in groups.values() for key in group})
-        print(_details(matches[0]))
+            raise unknown("name", name, {key: None for group in groups for key in group})
+        print("\n\n".join(map(_details, matches)))
         return
-    for heading, classes in groups.items():
+    print("Detectors (-d)")
+    for family, title in _FAMILIES.items():
+        _print_names(
+            title, [key for key, cls in detectors.CLASSES.items() if _family(cls) == family]
+        )
+    for heading, classes in others.items():
         print(heading)
-        for key, cls in classes.items():
-            print(_wrap(f"  {key:<14}", _paragraphs(cls)[0]))
-            if own := [_default(field) for field in dataclasses.fields(cls) if field.repr]:
-                print(_wrap(" " * 16, ", ".join(own)))
-        print()
-    print("`mimodet list NAME` explains the options.")
+        _print_names("", list(classes))
+    print("\n`mimodet list NAME` explains one, with its options and its source.")
+
+
+def _family(cls: type) -> str:
+    package, _, rest = cls.__module__.partition("mimodet.detectors.")
+    return "own" if package else rest.split(".")[0]
+
+
+def _print_names(title: str, names: list[str]) -> None:
+    """Four to a line, which fits 80 columns."""
+    for start in range(0, len(names), 4):
+        cells = "".join(f"  {name:<12} " for name in names[start : start + 4])
+        print(f"  {'' if start else title:<16}{cells}")
 
 
 def _wrap(lead: str, text: str) -> str:

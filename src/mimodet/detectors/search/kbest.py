@@ -20,8 +20,7 @@ from mimodet.modulation.qam import QAM
 class KBest(ScalarDetector):
     """Breadth-first search that keeps the best k paths, on a sorted, regularised QR decomposition.
 
-    Guo and Nilsson, "Algorithm and Implementation of the K-Best Sphere Decoding for MIMO
-    Detection", 2006. It works on the real model, and takes more streams than antennas too.
+    It works on the real model, and takes more streams than antennas too.
 
     Options:
         k: paths kept at each depth.

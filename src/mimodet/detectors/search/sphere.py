@@ -18,10 +18,9 @@ from mimodet.options import Count
 class Sphere(ScalarDetector):
     """Exact maximum likelihood, by a depth-first search in Schnorr-Euchner order.
 
-    LLRs are exact max-log within ±clip, from a second search for each bit's best rival, as in
-    Studer, Burg and Bölcskei, "Soft-Output Sphere Decoding: Algorithms and VLSI Implementation",
-    2008. Work grows exponentially with the size, the noise and `clip`. Where the budget ends a
-    search, the best so far is returned, `cut_short` says so, and there is a warning.
+    LLRs are exact max-log within ±clip, from a second search for each bit's best rival. Work grows
+    exponentially with the size, the noise and `clip`. Where the budget ends a search, the best so
+    far is returned, `cut_short` says so, and there is a warning.
 
     Options:
         nodes: the budget for one vector. The first descent is always finished.

@@ -5,8 +5,7 @@ With RᵀR = HᵀH + αI and Rᵀz = Hᵀy, and m the largest level,
     ‖y − Hx‖² = constant + Σᵢ (zᵢ − Σⱼ Rᵢⱼxⱼ)² + α(m² − xᵢ²).
 
 So the regularised factor, which exists for any shape of H, still gives the exact ML metric, and
-each term is positive. R is that of a sorted QR decomposition of H stacked on √α·I, as in Wübben,
-Böhnke, Kühn and Kammeyer, "MMSE Extension of V-BLAST Based on Sorted QR Decomposition", 2003.
+each term is positive. R is that of a sorted QR decomposition of H stacked on √α·I.
 
 Term i needs only xᵢ to xₙ₋₁. So a search fixes the coordinates from depth n − 1, the root, down to
 depth 0, the leaves. A path's partial cost is the sum of its terms, and can only grow.

@@ -1,0 +1,77 @@
+"""What a program can use: the exported names, their arguments, and the commands' flags.
+
+When releasing, add the new ones to the record: python tests/release/interface.py
+"""
+
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import typer
+
+import mimodet
+from mimodet import cli
+
+FILE = Path(__file__).with_suffix(".json")
+
+
+def _arguments(function):
+    """`name=` has a default, and `*` comes before those that need their keyword."""
+    words = []
+    for each in inspect.signature(function).parameters.values():
+        if each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD) and "*" not in words:
+            words.append("*")
+        word = "**" if each.kind is each.VAR_KEYWORD else each.name
+        words.append(word + "=" * (each.default is not each.empty or word == "**"))
+    return words
+
+
+def _describe(name, value):
+    is_warning = inspect.isclass(value) and issubclass(value, Warning)
+    found = {name: _arguments(value) if callable(value) and not is_warning else []}
+    if inspect.isclass(value) and not is_warning:
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        members = {*dir(value), *(field.name for field in fields)}
+        members -= set(dir(tuple)) if issubclass(value, tuple) else set()
+        public = sorted(m for m in members if m[0] != "_" or m in ("__call__", "__iter__"))
+        found[f"{name}."] = ["*", *(f"{member}=" for member in public)]
+        for member in public:
+            own = vars(value).get(member)
+            if inspect.isfunction(own) or isinstance(own, classmethod):
+                found[f"{name}.{member}"] = _arguments(getattr(value, member))
+    return found
+
+
+def current():
+    found = {}
+    for module in (mimodet, mimodet.detectors, mimodet.channels, mimodet.coding):
+        for name in module.__all__:
+            found |= _describe(f"{module.__name__}.{name}", getattr(module, name))
+    receiver = mimodet.receiver("tracking", mimodet.QAM(4), 1.0)
+    found |= _describe("a receiver", type(receiver))
+    del found["a receiver"]  # Only mimodet makes one.
+    for name in ("tracking", "dycognet", "prlcgnet+", "lcgnet+"):
+        found[f"receiver {name}"] = _arguments(
+            type(mimodet.receiver(name, mimodet.QAM(4), 1).method)
+        )
+    found["detector names"] = ["*", *(f"{name}=" for name in mimodet.detector_names())]
+    for name, command in typer.main.get_command(cli.app).commands.items():
+        flags = [(f, p.required) for p in command.params for f in p.opts + p.secondary_opts]
+        words = [flag + "=" * (not required) for flag, required in flags]
+        found[f"mimodet {name}"] = [w for w in words if w[0] != "-"] + ["*"]
+        found[f"mimodet {name}"] += [w for w in words if w[0] == "-"]
+    return {name: " ".join(words) for name, words in found.items()}
+
+
+def breaks(old, new):
+    """Why a call that fitted the arguments `old` might not fit `new`."""
+    old_order, new_order = (text.replace("=", "").partition("*")[0].split() for text in (old, new))
+    was, now = ({w.rstrip("="): w.endswith("=") for w in t.split() if w != "*"} for t in (old, new))
+    reasons = [f"{name} is gone" for name in was if name not in now]
+    reasons += [f"{name} is required" for name in now if not now[name] and was.get(name, True)]
+    return reasons + ["the order has changed"] * (new_order[: len(old_order)] != old_order)
+
+
+if __name__ == "__main__":
+    FILE.write_text(json.dumps(current(), indent=0) + "\n")

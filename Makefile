@@ -9,12 +9,13 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 demo: .venv/core-installed
 	$(BIN)/mimodet simulate --rx 64 --tx 32 --qam 16 --snr 8:2:16 -d lmmse -d ep --bound mf --out runs/demo
 
+# The tests run in two processes. Idle OpenMP threads would spin on the other's core.
 test: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 MIMODET_THREADS=2 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 bench: .venv/dev-installed
 	$(BIN)/python -m benchmarks $(ONLY)

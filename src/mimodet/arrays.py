@@ -1,5 +1,6 @@
-"""Checks on the arrays that callers pass."""
+"""Checking the arrays that callers pass, and reading them in pieces."""
 
+import math
 import reprlib
 from typing import Any
 
@@ -33,3 +34,28 @@ def unbroadcast(array: Numbers, kept_axes: int) -> Numbers:
     """Leading axes along which a view repeats itself shrink to one entry."""
     steps = array.strides[: array.ndim - kept_axes]
     return array[tuple(slice(None) if step else slice(1) for step in steps)]
+
+
+class Rows:
+    """An array `[*leading, *row]` whose rows are fetched by their flat number."""
+
+    def __init__(self, array: Numbers, row_axes: int) -> None:
+        self.array = array[None]  # So that there is always a leading axis.
+        self._leading = self.array.shape[: self.array.ndim - row_axes]
+        self._row = self.array.shape[len(self._leading) :]
+
+    def take(self, rows: Numbers) -> Numbers:
+        """`[*rows.shape, *row]`, as a copy."""
+        if self.array.flags.c_contiguous:
+            return self.array.reshape(-1, *self._row).take(rows, axis=0)
+        return self.array[np.unravel_index(rows, self._leading)]
+
+    def table(self, rows: Numbers, dtype: np.dtype[Any]) -> tuple[Numbers, Numbers]:
+        """A table of real numbers for a kernel, and where `rows` lie in it."""
+        array = self.array
+        if not (array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned):
+            needed, places = np.unique(rows, return_inverse=True)
+            array, rows = np.ascontiguousarray(self.take(needed), dtype), places.reshape(rows.shape)
+        table = array.reshape(-1, math.prod(self._row)).view(np.finfo(dtype).dtype)
+        table.setflags(write=False)  # Read-only and writable arrays would compile separately.
+        return table, rows

@@ -1,7 +1,7 @@
 """Channel codes, and the frames that lay them on symbols."""
 
 from mimodet.coding.frames import Frame
-from mimodet.coding.ldpc import LDPC
+from mimodet.coding.ldpc.code import LDPC
 from mimodet.coding.reed_solomon import ReedSolomon
 from mimodet.coding.registry import code
 

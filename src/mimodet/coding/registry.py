@@ -3,7 +3,7 @@
 from typing import Any
 
 from mimodet.coding.base import Code
-from mimodet.coding.ldpc import LDPC
+from mimodet.coding.ldpc.code import LDPC
 from mimodet.coding.reed_solomon import ReedSolomon
 from mimodet.options import build
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.arrays import Numbers, Rows
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.problem import prior_llrs, rescale
-from mimodet.engine.request import Request, Rows
+from mimodet.engine.request import Request
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.gram import MAX_POWER, correlate_blas, correlate_lanes

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers, unbroadcast
+from mimodet.arrays import Numbers, Rows, as_numbers, unbroadcast
 from mimodet.engine.noise import as_variances, equalise_antennas, per_antenna_advice
 from mimodet.limits import check_antennas, check_memory
 from mimodet.modulation.qam import QAM
@@ -26,31 +26,6 @@ def _broadcast(name: str, array: Numbers, shape: tuple[int, ...], meaning: str) 
         raise ValueError(
             f"{name} has shape {array.shape}; expected one that broadcasts to {shape}, {meaning}"
         ) from None
-
-
-class Rows:
-    """An array `[*leading, *row]` whose rows are fetched by their flat number."""
-
-    def __init__(self, array: Numbers, row_axes: int) -> None:
-        self.array = array[None]  # So that there is always a leading axis.
-        self._leading = self.array.shape[: self.array.ndim - row_axes]
-        self._row = self.array.shape[len(self._leading) :]
-
-    def take(self, rows: Numbers) -> Numbers:
-        """`[*rows.shape, *row]`, as a copy."""
-        if self.array.flags.c_contiguous:
-            return self.array.reshape(-1, *self._row).take(rows, axis=0)
-        return self.array[np.unravel_index(rows, self._leading)]
-
-    def table(self, rows: Numbers, dtype: np.dtype[Any]) -> tuple[Numbers, Numbers]:
-        """A table of real numbers for a kernel, and where `rows` lie in it."""
-        array = self.array
-        if not (array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned):
-            needed, places = np.unique(rows, return_inverse=True)
-            array, rows = np.ascontiguousarray(self.take(needed), dtype), places.reshape(rows.shape)
-        table = array.reshape(-1, math.prod(self._row)).view(np.finfo(dtype).dtype)
-        table.setflags(write=False)  # Read-only and writable arrays would compile separately.
-        return table, rows
 
 
 class Placement(NamedTuple):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers, check_finite, unbroadcast
-from mimodet.engine.request import Rows, make_request
+from mimodet.arrays import Numbers, Rows, as_numbers, check_finite, unbroadcast
+from mimodet.engine.request import make_request
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.threads import run_all
 from mimodet.limits import check_memory

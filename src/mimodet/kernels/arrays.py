@@ -280,6 +280,30 @@ def width(typing: Any, array: Any) -> Any:
     return constant(array.lanes.width, array)
 
 
+def _window_pointer(context: Any, builder: Any, kind: ArrayType, values: Any) -> Any:
+    data = fields(context, builder, kind, values[0])[0]
+    numbers = builder.bitcast(data, context.get_value_type(kind.lanes.dtype).as_pointer())
+    return builder.bitcast(builder.gep(numbers, [values[1]]), data.type)
+
+
+@intrinsic
+def window(typing: Any, array: Any, start: Any) -> Any:
+    """Lanes that begin at any number of a real array's memory, even inside an entry."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_window_pointer(context, builder, array, values), align=1)
+
+    return array.lanes(array, types.intp), emit
+
+
+@intrinsic
+def set_window(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _window_pointer(context, builder, array, values), align=1)
+
+    return types.none(array, types.intp, array.lanes), emit
+
+
 @inline
 def fill(array: Array, value: Lanes) -> None:
     values = flat(array)

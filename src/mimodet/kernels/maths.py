@@ -13,8 +13,10 @@ from numba.extending import intrinsic
 from mimodet.kernels.compile import inline
 from mimodet.kernels.simd import (
     Lanes,
+    Mask,
     call_llvm,
     common_type,
+    comparison,
     conjugate,
     join,
     multiply_add,
@@ -31,7 +33,7 @@ def _function(emit: Callable[..., Any], result: Any, *args: Any) -> Any:
 
 
 def _pick(sign: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b)
+    return lambda builder, a, b: builder.select(comparison(sign)(builder, a, b), a, b)
 
 
 @intrinsic
@@ -79,12 +81,18 @@ def broadcast(typing: Any, value: Any, like: Any) -> Any:
 
 
 @intrinsic
-def any_lane(typing: Any, mask: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = ir.IntType(mask.width)
-        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
+def lane_bits(typing: Any, mask: Any) -> Any:
+    """An integer whose bit l is lane l of the mask."""
 
-    return types.boolean(mask), emit
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), cgutils.intp_t)
+
+    return types.intp(mask), emit
+
+
+@inline
+def any_lane(mask: Mask) -> bool:
+    return lane_bits(mask) != 0
 
 
 def _reduction(x: Any, combine: Callable[..., Any]) -> Any:

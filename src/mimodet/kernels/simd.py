@@ -1,7 +1,7 @@
 """The `Lanes` type: one number from each of several problems, held in a SIMD register.
 
 Kernels use lanes as they would scalars. Arithmetic works lane by lane, plain numbers spread
-over all lanes, and a comparison gives a mask for `where`. Lanes are real, complex or uint32.
+over all lanes, and a comparison gives a mask for `where`. Lanes are real, complex, uint32 or int16.
 """
 
 import operator
@@ -178,13 +178,24 @@ def _define(operators: tuple[Any, ...], emit: Callable[..., Any], *, mask: bool 
                 lower_builtin(function, other, LanesType)(lower)
 
 
+def _is_integer(value: Any) -> bool:
+    return isinstance(value.type.element, ir.IntType)
+
+
+def _is_signed(value: Any) -> bool:
+    """LLVM's integers have no sign of their own. Ours of 16 bits have one, and those of 32 none."""
+    return value.type.element.width == 16
+
+
 def _negate(builder: Any, value: Any) -> Any:
+    if _is_integer(value):
+        return builder.sub(value.type(None), value)
     real, imag = parts(builder, value)
     return join(builder, builder.fneg(real), None if imag is None else builder.fneg(imag))
 
 
 def _add(builder: Any, a: Any, b: Any) -> Any:
-    if isinstance(a.type.element, ir.IntType):
+    if _is_integer(a):
         return builder.add(a, b)
     sums = [
         q if p is None else p if q is None else builder.fadd(p, q, flags=_CONTRACT)
@@ -198,10 +209,20 @@ def _divide(builder: Any, a: Any, divisor: Any) -> Any:
     return join(builder, *[part and builder.fdiv(part, divisor) for part in parts(builder, a)])
 
 
-def _comparison(sign: str) -> Callable[..., Any]:
+def _multiply(builder: Any, a: Any, b: Any) -> Any:
+    return builder.mul(a, b) if _is_integer(a) else multiply_add(builder, a, b, None)
+
+
+def _absolute(builder: Any, a: Any) -> Any:
+    if _is_integer(a):
+        return builder.select(builder.icmp_signed("<", a, a.type(None)), _negate(builder, a), a)
+    return call_llvm(builder, "fabs", a)
+
+
+def comparison(sign: str) -> Callable[..., Any]:
     def emit(builder: Any, a: Any, b: Any) -> Any:
-        if isinstance(a.type.element, ir.IntType):
-            return builder.icmp_unsigned(sign, a, b)
+        if _is_integer(a):
+            return (builder.icmp_signed if _is_signed(a) else builder.icmp_unsigned)(sign, a, b)
         return (builder.fcmp_unordered if sign == "!=" else builder.fcmp_ordered)(sign, a, b)
 
     return emit
@@ -209,17 +230,20 @@ def _comparison(sign: str) -> Callable[..., Any]:
 
 _define((operator.add, operator.iadd), _add)
 _define((operator.sub, operator.isub), lambda builder, a, b: _add(builder, a, _negate(builder, b)))
-_define((operator.mul, operator.imul), lambda builder, a, b: multiply_add(builder, a, b, None))
+_define((operator.mul, operator.imul), _multiply)
 _define((operator.truediv, operator.itruediv), _divide)
 _define((operator.neg,), _negate)
-_define((abs,), lambda builder, a: call_llvm(builder, "fabs", a))
+_define((abs,), _absolute)
 _define((operator.and_, operator.iand), ir.IRBuilder.and_)
 _define((operator.or_, operator.ior), ir.IRBuilder.or_)
-_define((operator.xor,), ir.IRBuilder.xor)
+_define((operator.xor, operator.ixor), ir.IRBuilder.xor)
 _define((operator.invert,), ir.IRBuilder.not_)
-_define((operator.rshift,), ir.IRBuilder.lshr)
+_define(
+    (operator.rshift,),
+    lambda builder, a, b: (builder.ashr if _is_signed(a) else builder.lshr)(a, b),
+)
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
-    _define((getattr(operator, _name),), _comparison(_sign), mask=True)
+    _define((getattr(operator, _name),), comparison(_sign), mask=True)
 
 
 @infer_getattr

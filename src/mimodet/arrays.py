@@ -36,6 +36,13 @@ def unbroadcast(array: Numbers, kept_axes: int) -> Numbers:
     return array[tuple(slice(None) if step else slice(1) for step in steps)]
 
 
+def read_only(array: Numbers) -> Numbers:
+    """A view. Kernels would compile once for read-only arrays, and again for writable ones."""
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
 class Rows:
     """An array `[*leading, *row]` whose rows are fetched by their flat number."""
 
@@ -50,6 +57,14 @@ class Rows:
             return self.array.reshape(-1, *self._row).take(rows, axis=0)
         return self.array[np.unravel_index(rows, self._leading)]
 
+    def span(self, rows: slice) -> Numbers:
+        """Consecutive rows, contiguous and read-only. They are copied only if need be."""
+        if self.array.flags.c_contiguous and self.array.flags.aligned:
+            part = self.array.reshape(-1, *self._row)[rows]
+        else:
+            part = np.ascontiguousarray(self.take(np.arange(rows.start, rows.stop)))
+        return read_only(part)
+
     def table(self, rows: Numbers, dtype: np.dtype[Any]) -> tuple[Numbers, Numbers]:
         """A table of real numbers for a kernel, and where `rows` lie in it."""
         array = self.array
@@ -57,5 +72,4 @@ class Rows:
             needed, places = np.unique(rows, return_inverse=True)
             array, rows = np.ascontiguousarray(self.take(needed), dtype), places.reshape(rows.shape)
         table = array.reshape(-1, math.prod(self._row)).view(np.finfo(dtype).dtype)
-        table.setflags(write=False)  # Read-only and writable arrays would compile separately.
-        return table, rows
+        return read_only(table), rows

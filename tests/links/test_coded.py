@@ -3,7 +3,7 @@ import torch
 from sionna.phy import config, mapping, mimo
 from sionna.phy.fec import ldpc
 from sionna.phy.utils import complex_normal
-from support import assert_rate, simulate
+from support import simulate
 
 LDPC = "ldpc:k=100,n=200"
 
@@ -23,11 +23,12 @@ def sionna_bler(detector, snr, frames=300, size=4):
 
 
 @pytest.mark.parametrize("name", ["lmmse", "ep"])
-def test_ldpc_links_agree_with_sionna(name):
+def test_ldpc_links_are_level_with_sionna_or_a_little_ahead(name):
     linear = mimo.LinearDetector("lmmse", "bit", "maxlog", "qam", 4)
     peer = linear if name == "lmmse" else mimo.EPDetector("bit", 4)
     (row,) = simulate(snr=11, code=LDPC, detectors=name, vectors=50 * 300)
-    assert_rate(row, "bler", *sionna_bler(peer, 11))
+    theirs, error = sionna_bler(peer, 11)
+    assert 0.7 * theirs < row["bler"] < theirs + 2 * error
 
 
 def test_iterating_with_the_decoder_helps():

@@ -98,7 +98,7 @@ def test_editing_an_own_detector_restarts_it(command, tmp_path):
 
 
 RESTARTED = {
-    "coded": [("sphere:clip=15", 11)],
+    "coded": [("lmmse", 11), ("sphere:clip=15", 11), ("mf-bound", 11)],
     "blocks": [],
     "sweep": [("lmmse", 50), ("lmmse", 50)],
 }

@@ -1,14 +1,20 @@
 """The base of the channel codes."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mimodet.arrays import Numbers, Rows
+from mimodet.kernels.threads import run_all, thread_count
 from mimodet.revisions import Algorithm
 
 Bits = NDArray[np.int8]
+
+_LEAST_BITS, _MOST_BITS = 1 << 15, 1 << 19  # Coded bits in a thread's chunk of words.
 
 
 class Decoded(NamedTuple):
@@ -37,33 +43,70 @@ class Code(Algorithm):
 
     def encode(self, bits: ArrayLike) -> Bits:
         """`[..., message_bits]` to `[..., coded_bits]`."""
-        bits = _rows("bits", bits, self.message_bits)
-        if not ((bits == 0) | (bits == 1)).all():
-            raise ValueError("bits holds other values than 0 and 1")
-        coded = self._encode(bits.reshape(-1, self.message_bits).astype(np.int8))
+        bits = _words("bits", bits, self.message_bits)
+        coded = np.empty((math.prod(bits.shape[:-1]), self.coded_bits), np.int8)
+
+        def encode(words: Numbers, part: slice) -> None:
+            if not ((words == 0) | (words == 1)).all():
+                raise ValueError("bits holds other values than 0 and 1")
+            self._encode(words.astype(np.int8, copy=False), coded[part])
+
+        self._in_chunks(bits, encode)
         return coded.reshape(*bits.shape[:-1], self.coded_bits)
 
-    def decode(self, llr: ArrayLike) -> Decoded:
-        """From `[..., coded_bits]` values of ln P(1)/P(0)."""
-        llr = _rows("llr", llr, self.coded_bits)
-        bits, failed, added = self._decode(llr.reshape(-1, self.coded_bits))
+    def decode(self, llr: ArrayLike, *, soft: bool = True) -> Decoded:
+        """From `[..., coded_bits]` values of ln P(1)/P(0). `soft=False` leaves the result's out."""
+        llr = _words("llr", llr, self.coded_bits)
+        leading, count = llr.shape[:-1], math.prod(llr.shape[:-1])
+        bits, failed = np.empty((count, self.message_bits), np.int8), np.empty(count, bool)
+        added = np.empty((count, self.coded_bits), np.float32) if soft and self.is_soft else None
+
+        def decode(words: Numbers, part: slice) -> None:
+            if np.isnan(words.min()):
+                raise ValueError("llr contains NaN")
+            if words.dtype != np.float32:
+                words = _in_single(words)
+            self._decode(
+                words, Decoded(bits[part], failed[part], None if added is None else added[part])
+            )
+
+        self._in_chunks(llr, decode)
         return Decoded(
-            bits.reshape(*llr.shape[:-1], self.message_bits),
-            failed.reshape(llr.shape[:-1]),
+            bits.reshape(*leading, self.message_bits),
+            failed.reshape(leading),
             None if added is None else added.reshape(llr.shape),
         )
 
-    def _encode(self, bits: Bits) -> Bits:
+    def _in_chunks(self, words: Numbers, work: Callable[[Numbers, slice], None]) -> None:
+        """On all threads, with memory that does not grow with the number of words."""
+        count, rows = math.prod(words.shape[:-1]), Rows(words, 1)
+        total, each = count * self.coded_bits, _LEAST_BITS
+        if total > each:
+            each = max(each, min(total // (2 * thread_count()), _MOST_BITS))
+        step = -(-each // self.coded_bits)
+
+        def run(number: int) -> None:
+            part = slice(number * step, min((number + 1) * step, count))
+            work(rows.span(part), part)
+
+        run_all(run, -(-count // step), total > _MOST_BITS)
+
+    def _encode(self, bits: Bits, out: Bits) -> None:
+        """For some words, `[count, ...]`. Several threads may be in it, and in `_decode`."""
         raise NotImplementedError
 
-    def _decode(self, llr: NDArray[Any]) -> Decoded:
+    def _decode(self, llr: NDArray[np.float32], out: Decoded) -> None:
         raise NotImplementedError
 
 
-def _rows(name: str, values: ArrayLike, length: int) -> NDArray[Any]:
+def _words(name: str, values: ArrayLike, length: int) -> Numbers:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf" or array.shape[-1:] != (length,):
         raise ValueError(f"{name} is {array.dtype} {array.shape}; expected real [..., {length}]")
-    if np.isnan(array).any():
-        raise ValueError(f"{name} contains NaN")
     return array
+
+
+def _in_single(llr: Numbers) -> NDArray[np.float32]:
+    """Each keeps its sign, however large or small it is."""
+    llr = llr.astype(float)
+    return (np.sign(llr) * abs(llr).clip(1e-30, 1e30)).astype(np.float32)

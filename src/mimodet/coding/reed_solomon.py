@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from mimodet.coding.base import Bits, Code, Decoded
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.options import Count
 
 
@@ -59,20 +60,21 @@ class ReedSolomon(Code):
     def _bits(self, symbols: Any) -> Bits:
         return (np.array(list(symbols))[:, None] >> np.arange(self.m)[::-1] & 1).ravel()
 
-    def _encode(self, bits: Bits) -> Bits:
-        return ((bits.astype(np.float32) @ _generator(self)).astype(np.int32) & 1).astype(np.int8)
+    def _encode(self, bits: Bits, out: Bits) -> None:
+        with serial_blas():
+            out[...] = (bits.astype(np.float32) @ _generator(self)).astype(np.int32) & 1
 
-    def _decode(self, llr: NDArray[Any]) -> Decoded:
-        received = (llr > 0).astype(np.int8)
-        bits, failed = received[:, : self.message_bits].copy(), np.zeros(len(llr), bool)
-        damaged = np.flatnonzero((self._encode(bits) != received).any(1))
+    def _decode(self, llr: NDArray[np.float32], out: Decoded) -> None:
+        received, (bits, failed, _) = (llr > 0).astype(np.int8), out
+        bits[...], failed[...] = received[:, : self.message_bits], False
+        self._encode(bits, expected := np.empty_like(received))
+        damaged = np.flatnonzero((expected != received).any(1))
         library, codec = _codec(self.n, self.k, self.m)
         for row, word in zip(damaged, self._symbols(received[damaged]), strict=True):
             try:
                 bits[row] = self._bits(codec.decode(word)[0])
             except (library.ReedSolomonError, ZeroDivisionError):
                 failed[row] = True  # The message is left as it was received.
-        return Decoded(bits, failed)
 
 
 @cache

@@ -1,43 +1,104 @@
-"""5G LDPC codes, from Sionna."""
+"""5G LDPC codes as users choose them."""
 
-import threading
-from dataclasses import dataclass
-from functools import cache
-from typing import Any
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from mimodet.coding.base import Bits, Code, Decoded
-from mimodet.extras import SIONNA_SETTINGS, require, require_sionna, serial_torch
+from mimodet.coding.ldpc import decoder, encoder
+from mimodet.coding.ldpc.graph import LONGEST, Graph, usual_base
 from mimodet.options import Count
 
-_LIMIT = 20.0  # The decoder's own limit on LLRs.
-_BITS_PER_CALL = 1 << 16  # Keeps the decoder's messages in the cache.
+SHORTEST, HIGHEST_RATE = 12, 0.95
+_MOST_CODED_BITS = 1 << 20
 
-_lock = threading.Lock()
+BitsPerSymbol = Annotated[int, Field(ge=1, le=16)]
+
+_graph = lru_cache(maxsize=64)(Graph)
+
+
+def fewest_coded_bits(k: int, step: int) -> int:
+    """Among the multiples of `step`."""
+    return step * math.ceil(k / HIGHEST_RATE / step - 1e-9)
 
 
 @dataclass(frozen=True)
-class LDPC(Code):
-    """The LDPC code of 3GPP TS 38.212, decoded by belief propagation. Needs the extra `sionna`.
+class LDPCDecoding(Code):
+    """The options of the decoder, for every code that uses it.
+
+    Options:
+        rule: of the checks: bp for belief propagation, or min-sum.
+        scale: min-sum multiplies its messages by this, in steps of 1/32,
+        offset: and then takes this off. With scale=1 and offset=0 it is plain min-sum.
+    """
+
+    is_soft = True
+
+    rule: Literal["bp", "min-sum"] = field(default="bp", kw_only=True)
+    scale: Annotated[float, Field(ge=1 / 32, le=1)] = field(default=0.75, kw_only=True)
+    offset: Annotated[float, Field(ge=0, le=10)] = field(default=0.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option in ("scale", "offset"):
+            if self.rule == "bp" and option in self.changed():
+                raise ValueError(f"{option} has an effect only with rule=min-sum")
+
+
+@dataclass(frozen=True)
+class LDPC(LDPCDecoding):
+    """The LDPC code of 3GPP TS 38.212 with its rate matching, and a layered decoder.
 
     Options:
         k: bits in a message, 12 to 8448.
-        n: bits in a codeword, for a rate from 1/5 to 0.95.
-        iterations: of the decoder.
+        n: bits in a codeword, for a rate up to 0.95. At low rates some bits are repeated.
+        iterations: the most that the decoder runs. It stops once all checks hold.
+        bits_per_symbol: the rows of the standard's bit interleaver. 1 leaves the order alone.
+        graph: the base graph, 1 or 2. By default the standard's choice for this size and rate.
+
+    >>> code = LDPC(k=20, n=60)
+    >>> code.decode(4.0 * code.encode([1, 0] * 10) - 2).bits[:4].tolist()
+    [1, 0, 1, 0]
     """
 
     name = "ldpc"
-    is_soft = True
+    revision = 2
 
     k: Count = 512
     n: Count = 1024
     iterations: Count = 20
+    bits_per_symbol: BitsPerSymbol = 1
+    graph: Annotated[int, Field(ge=1, le=2)] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._blocks()
+        k, n, step, longest = self.k, self.n, self.bits_per_symbol, LONGEST[self.graph or 1]
+        if k < SHORTEST:
+            raise ValueError(f"k is {k}; the nearest code has k={SHORTEST}")
+        if k > longest:
+            raise ValueError(
+                f"k is {k}; the nearest code has k={longest}. A transport block (tb) cuts longer "
+                "messages into several codewords"
+            )
+        least, most = fewest_coded_bits(k, step), _MOST_CODED_BITS // step * step
+        if n < least:
+            shorter = int(HIGHEST_RATE * n + 1e-9)
+            other = f", or k={shorter}" if shorter >= SHORTEST and n % step == 0 else ""
+            raise ValueError(
+                f"the rate is {k}/{n}, above {HIGHEST_RATE}; the nearest code has n={least}{other}"
+            )
+        if n > most:
+            raise ValueError(f"n is {n}; the nearest code has n={most}")
+        if n % step:
+            raise ValueError(
+                f"n is {n}, which is no multiple of bits_per_symbol; the nearest codes have "
+                f"n={n - n % step} and n={n - n % step + step}"
+            )
 
     @property
     def message_bits(self) -> int:
@@ -47,46 +108,14 @@ class LDPC(Code):
     def coded_bits(self) -> int:
         return self.n
 
-    def _blocks(self) -> tuple[Any, Any]:
-        with _lock:
-            return _build(self.k, self.n, self.iterations)
+    @property
+    def lifted_graph(self) -> Graph:
+        usual = usual_base(self.k, self.k / self.n) if self.k <= LONGEST[2] else 1
+        return _graph(self.graph or usual, self.k, self.n, self.bits_per_symbol)
 
-    def _encode(self, bits: Bits) -> Bits:
-        return _apply(self._blocks()[0], bits, self.n).astype(np.int8)
+    def _encode(self, bits: Bits, out: Bits) -> None:
+        encoder.encode(self.lifted_graph, bits, out)
 
-    def _decode(self, llr: NDArray[Any]) -> Decoded:
-        llr = llr.clip(-_LIMIT, _LIMIT)
-        both = _apply(self._blocks()[1], llr, self.k + self.n)
-        bits, posterior = (both[:, : self.k] > 0).astype(np.int8), both[:, self.k :]
-        return Decoded(bits, (self._encode(bits) != (posterior > 0)).any(1), posterior - llr)
-
-
-def _apply(block: Any, rows: NDArray[Any], width: int) -> NDArray[np.float32]:
-    torch, out = require("torch", "sionna"), np.empty((len(rows), width), np.float32)
-    step = max(1, _BITS_PER_CALL // width)
-    with serial_torch(), torch.no_grad():
-        for i in range(0, len(rows), step):
-            out[i : i + step] = block(
-                torch.from_numpy(rows[i : i + step].astype(np.float32))
-            ).numpy()
-    return out
-
-
-@cache
-def _build(k: int, n: int, iterations: int) -> tuple[Any, Any]:
-    """The encoder, and a decoder that returns the LLRs of the message and then of the codeword."""
-    ldpc, torch = require_sionna("sionna.phy.fec.ldpc"), require("torch", "sionna")
-    encoder = ldpc.LDPC5GEncoder(k, n, **SIONNA_SETTINGS)
-    settings = {"hard_out": False, "num_iter": iterations, "llr_max": _LIMIT, **SIONNA_SETTINGS}
-    # The codeword's LLRs lack the message bits that are not sent, so the last iteration is run
-    # twice from the same state, once for each output.
-    of_message = ldpc.LDPC5GDecoder(encoder, return_state=True, **settings)
-    of_codeword = ldpc.LDPC5GDecoder(encoder, return_infobits=False, **settings)
-
-    def decode(llr: Any) -> Any:
-        state = of_message(llr, num_iter=iterations - 1)[1]
-        message = of_message(llr, num_iter=1, msg_v2c=state)[0]
-        return torch.cat([message, of_codeword(llr, num_iter=1, msg_v2c=state)], 1)
-
-    decode(encoder(torch.zeros(1, k)))  # Sionna builds at the first call: not from two threads.
-    return encoder, decode
+    def _decode(self, llr: NDArray[np.float32], out: Decoded) -> None:
+        rule = decoder.make_rule(self.rule == "bp", self.scale, self.offset)
+        decoder.decode(self.lifted_graph, rule, self.iterations, llr, out)

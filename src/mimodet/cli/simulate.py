@@ -43,7 +43,7 @@ def simulate(
     noise_error: Annotated[float | None, flag("dB by which detectors overrate the noise.")] = None,
     vectors_per_channel: Annotated[int | None, flag("Vectors on each draw. Default: 1.")] = None,
     precision: Annotated[str | None, flag("single (default) or double.")] = None,
-    code: Annotated[str | None, flag("Code each stream: ldpc or rs, with :key=value,...")] = None,
+    code: Annotated[str | None, flag("Code each stream: ldpc, tb or rs:key=value,...")] = None,
     turbo: Annotated[int | None, flag("Times that the decoder feeds the detector.")] = None,
     pilot_blocks: Annotated[int | None, flag("Run block by block, with these first.")] = None,
     data_blocks: Annotated[int | None, flag("Coded blocks after the pilots.")] = None,

@@ -4,5 +4,6 @@ from mimodet.coding.frames import Frame
 from mimodet.coding.ldpc.code import LDPC
 from mimodet.coding.reed_solomon import ReedSolomon
 from mimodet.coding.registry import code
+from mimodet.coding.transport_block import TransportBlock
 
-__all__ = ["LDPC", "Frame", "ReedSolomon", "code"]
+__all__ = ["LDPC", "Frame", "ReedSolomon", "TransportBlock", "code"]

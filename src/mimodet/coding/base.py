@@ -41,6 +41,11 @@ class Code(Algorithm):
     def words_per_frame(self) -> int:
         return 1
 
+    @property
+    def symbol_bits(self) -> int | None:
+        """The bits per symbol that it has interleaved its own bits for, if it does that."""
+        return None
+
     def encode(self, bits: ArrayLike) -> Bits:
         """`[..., message_bits]` to `[..., coded_bits]`."""
         bits = _words("bits", bits, self.message_bits)

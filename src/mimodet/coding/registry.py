@@ -5,9 +5,10 @@ from typing import Any
 from mimodet.coding.base import Code
 from mimodet.coding.ldpc.code import LDPC
 from mimodet.coding.reed_solomon import ReedSolomon
+from mimodet.coding.transport_block import TransportBlock
 from mimodet.options import build
 
-CLASSES: dict[str, type[Code]] = {cls.name: cls for cls in (LDPC, ReedSolomon)}
+CLASSES: dict[str, type[Code]] = {cls.name: cls for cls in (LDPC, TransportBlock, ReedSolomon)}
 
 
 def code(spec: str, /, **options: Any) -> Code:

@@ -109,6 +109,10 @@ class LDPC(LDPCDecoding):
         return self.n
 
     @property
+    def symbol_bits(self) -> int | None:
+        return self.bits_per_symbol if self.bits_per_symbol > 1 else None
+
+    @property
     def lifted_graph(self) -> Graph:
         usual = usual_base(self.k, self.k / self.n) if self.k <= LONGEST[2] else 1
         return _graph(self.graph or usual, self.k, self.n, self.bits_per_symbol)

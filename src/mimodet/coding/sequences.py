@@ -1,0 +1,66 @@
+"""The shift-register sequences of 5G: checksums and the scrambler."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from mimodet.arrays import Numbers, read_only
+from mimodet.coding.base import Bits
+from mimodet.kernels.compile import kernel
+
+# TS 38.212 §5.1, with the leading term.
+CRC24A, CRC24B, CRC16 = 0x1864CFB, 0x1800063, 0x11021
+
+
+def with_crc(bits: Bits, polynomial: int) -> Bits:
+    """Words `[count, length]`, each followed by its checksum."""
+    shifts = np.arange(polynomial.bit_length() - 1)[::-1]
+    checksum = (crc(bits, polynomial)[:, None] >> shifts & 1).astype(np.int8)
+    return np.concatenate([bits, checksum], axis=1)
+
+
+def crc(bits: Bits, polynomial: int) -> Numbers:
+    """`[count]` checksums as numbers. That of a word which ends in its own is zero."""
+    return _add_up(read_only(np.ascontiguousarray(bits)), _remainders(polynomial, bits.shape[1]))
+
+
+@lru_cache(maxsize=32)
+def _remainders(polynomial: int, length: int) -> Numbers:
+    """The checksum is linear, so it is the sum of these over a word's ones."""
+    return _powers(polynomial, polynomial.bit_length() - 1, length)
+
+
+@kernel
+def _powers(polynomial: int, degree: int, length: int) -> Numbers:
+    remainders, remainder = np.empty(length, np.int32), polynomial ^ 1 << degree
+    for i in range(length - 1, -1, -1):
+        remainders[i] = remainder
+        remainder = remainder << 1 ^ (polynomial if remainder >> degree - 1 else 0)
+    return remainders
+
+
+@kernel
+def _add_up(bits: Bits, remainders: Numbers) -> Numbers:
+    sums = np.empty(len(bits), np.int32)
+    for word in range(len(bits)):
+        total = np.int32(0)
+        for i in range(len(remainders)):
+            total = np.int32(total ^ remainders[i] & -np.int32(bits[word, i]))
+        sums[word] = total
+    return sums
+
+
+@lru_cache(maxsize=64)
+def gold_sequence(seed: int, length: int) -> Bits:
+    """c(n) of TS 38.211 §5.2.1, for c_init = seed."""
+    return read_only(_gold(seed, length))
+
+
+@kernel
+def _gold(seed: int, length: int) -> Bits:
+    sequence, first, second = np.empty(1600 + length, np.int8), 1, seed
+    for i in range(len(sequence)):
+        sequence[i] = (first ^ second) & 1
+        first = first >> 1 | ((first ^ first >> 3) & 1) << 30
+        second = second >> 1 | ((second ^ second >> 1 ^ second >> 2 ^ second >> 3) & 1) << 30
+    return sequence[1600:]

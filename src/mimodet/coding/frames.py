@@ -1,12 +1,12 @@
 """How coded bits lie on symbol vectors: each stream has its own codewords, interleaved."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mimodet.arrays import Numbers
 from mimodet.coding.base import Code, Decoded
 from mimodet.kernels.random import draw_words, make_key
 from mimodet.modulation.qam import QAM
@@ -16,11 +16,19 @@ from mimodet.modulation.qam import QAM
 class Frame:
     """`length` vectors that carry the messages `[tx, words, message_bits]`.
 
-    All streams have the same fixed, pseudo-random interleaver. Zeros fill the last symbol.
+    All streams have the same fixed, pseudo-random interleaver, unless the code has its own. Zeros
+    fill the last symbol.
     """
 
     code: Code
     qam: QAM
+
+    def __post_init__(self) -> None:
+        if self.code.symbol_bits not in (None, self.qam.bits_per_symbol):
+            raise ValueError(
+                f"{self.code} is for {self.code.symbol_bits} bits per symbol, but qam has "
+                f"{self.qam.bits_per_symbol}; change qam, or the code's mcs or bits_per_symbol"
+            )
 
     @property
     def _bits(self) -> int:
@@ -35,21 +43,18 @@ class Frame:
         carried = self.code.words_per_frame * self.code.message_bits
         return carried / (self.length * self.qam.bits_per_symbol)
 
-    @cached_property
-    def _order(self) -> NDArray[np.intp]:
-        return np.argsort(draw_words(make_key("interleaver"), 0, (self._bits,)), kind="stable")
-
-    def spread(self, coded: NDArray[Any]) -> NDArray[Any]:
+    def spread(self, coded: Numbers) -> Numbers:
         """Bits or LLRs `[..., tx, words, coded_bits]` to `[..., length, tx, bits_per_symbol]`."""
-        streams = coded.shape[:-2]
-        slots = np.zeros((*streams, self.length * self.qam.bits_per_symbol), coded.dtype)
-        slots[..., self._order] = coded.reshape(*streams, self._bits)
-        return slots.reshape(*streams, self.length, -1).swapaxes(-2, -3)
+        *leading, tx, _, _ = coded.shape
+        sources, filled = _places(self, tx)[1], -self._bits % self.qam.bits_per_symbol
+        values = coded.reshape(*leading, tx * self._bits).take(sources, axis=-1)
+        values[..., -1, :, self.qam.bits_per_symbol - filled :] = 0
+        return values
 
-    def collect(self, values: NDArray[Any]) -> NDArray[Any]:
+    def collect(self, values: Numbers) -> Numbers:
         """The reverse of `spread`."""
-        slots = values.swapaxes(-2, -3).reshape(*values.shape[:-3], values.shape[-2], -1)
-        return slots[..., self._order].reshape(*slots.shape[:-1], self.code.words_per_frame, -1)
+        *leading, length, tx, bits = values.shape
+        return values.reshape(*leading, length * tx * bits).take(_places(self, tx)[0], axis=-1)
 
     def encode(self, messages: ArrayLike) -> NDArray[np.int32]:
         """`[..., tx, words, message_bits]` to the symbols' indices `[..., length, tx]`."""
@@ -57,12 +62,24 @@ class Frame:
         if len(shape) < 3 or shape[-2] != words:
             expected = f"[..., tx, {words}, {self.code.message_bits}]"
             raise ValueError(f"messages has shape {shape}; expected {expected}")
-        return np.ascontiguousarray(self.qam.to_indices(self.spread(self.code.encode(messages))))
+        return self.qam.to_indices(self.spread(self.code.encode(messages)))
 
-    def decode(self, llr: ArrayLike) -> Decoded:
+    def decode(self, llr: ArrayLike, *, soft: bool = True) -> Decoded:
         """From a detector's LLRs `[..., length, tx, bits_per_symbol]`."""
         llr = np.asarray(llr)
         if llr.ndim < 3 or llr.shape[-3::2] != (self.length, self.qam.bits_per_symbol):
             expected = f"[..., {self.length}, tx, {self.qam.bits_per_symbol}]"
             raise ValueError(f"llr has shape {llr.shape}; expected {expected}")
-        return self.code.decode(self.collect(llr))
+        return self.code.decode(self.collect(llr), soft=soft)
+
+
+@lru_cache(maxsize=8)
+def _places(frame: Frame, tx: int) -> tuple[Numbers, Numbers]:
+    """Where in the flat vectors each coded bit lies, and which flat coded bit each place holds."""
+    order, bits = np.arange(frame._bits), frame.qam.bits_per_symbol
+    if frame.code.symbol_bits is None:
+        order = draw_words(make_key("interleaver"), 0, order.shape).argsort(kind="stable")
+    places = (order // bits * tx + np.arange(tx)[:, None]) * bits + order % bits
+    sources = np.zeros((frame.length, tx, bits), np.intp)
+    sources.ravel()[places.ravel()] = np.arange(places.size)
+    return places.reshape(tx, frame.code.words_per_frame, -1), sources

@@ -85,7 +85,10 @@ class QAM(Options):
         bits = _whole_numbers("bits", bits, 2)
         if bits.shape[-1:] != (self.bits_per_symbol,):
             raise ValueError(f"bits has shape {bits.shape}; expected [..., {self.bits_per_symbol}]")
-        return (bits @ (1 << np.arange(self.bits_per_symbol)[::-1])).astype(np.int32)
+        indices = np.zeros(bits.shape[:-1], np.int32)
+        for place in range(self.bits_per_symbol):
+            indices += indices + bits[..., place].astype(np.int32)
+        return indices[()]
 
 
 def _whole_numbers(name: str, values: ArrayLike, end: int) -> NDArray[Any]:

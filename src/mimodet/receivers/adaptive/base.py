@@ -104,7 +104,7 @@ class Receiver:
             raise ValueError(f"y has shape {y.shape}; expected {expected}: [frame.length, rx]")
         y = self._scaled(y)
         found = self._learner.detect(y, frame.code.is_soft)
-        decoded = frame.decode(found.bits - 0.5 if found.llr is None else found.llr)
+        decoded = frame.decode(found.bits - 0.5 if found.llr is None else found.llr, soft=False)
         indices, trusted = frame.encode(decoded.bits), np.asarray(~decoded.failed.any(-1))
         distance = np.mean(frame.qam.to_bits(indices) != found.bits)
         accepted = bool(distance < self.method.threshold and trusted.any())

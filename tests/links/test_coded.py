@@ -1,9 +1,14 @@
+from dataclasses import dataclass
+
+import numpy as np
 import pytest
 import torch
 from sionna.phy import config, mapping, mimo
 from sionna.phy.fec import ldpc
 from sionna.phy.utils import complex_normal
 from support import simulate
+
+import mimodet
 
 LDPC = "ldpc:k=100,n=200"
 
@@ -39,8 +44,50 @@ def test_iterating_with_the_decoder_helps():
 
 
 @pytest.mark.parametrize(
+    ("link", "by_sionna"),  # The same draws, with Sionna's decoder at 20 iterations in the loop.
+    [
+        ({"rx": 16, "tx": 16, "snr": 10, "code": "ldpc:k=256,n=512", "vectors": 12_800}, 0.151),
+        ({"rx": 8, "tx": 8, "snr": 3.2, "code": "ldpc:k=300,n=1200", "vectors": 18_000}, 0.904),
+    ],
+)
+def test_turbo_gains_as_much_as_with_belief_propagation_in_floats(link, by_sionna):
+    assert simulate(detectors="ep", turbo=3, **link).rows[0]["bler"] < by_sionna
+
+
+def test_only_frames_that_failed_are_detected_again():
+    @dataclass(frozen=True)
+    class Counting(mimodet.detectors.EP):
+        def serve(self, request):
+            served.append(request.count // 50)
+            return super().serve(request)
+
+    served, link = [], {"code": LDPC, "snr": 15, "vectors": 2000, "detectors": Counting()}
+    (once,), (twice,) = (simulate(turbo=turbo, **link) for turbo in (0, 1))
+    assert 0 < served[2] <= once["block_errors"] + 2 < served[1] == 40
+    assert twice["symbol_errors"] < 0.1 * once["symbol_errors"]
+
+
+def test_a_transport_block_keeps_its_own_order_and_serves_as_a_code():
+    frame = mimodet.coding.Frame(mimodet.coding.code("tb:n=400"), mimodet.QAM(16))
+    message = np.random.default_rng(0).integers(2, size=(1, 1, frame.code.message_bits))
+    assert (frame.qam.to_bits(frame.encode(message)).ravel() == frame.code.encode(message)).all()
+    low, high = simulate(snr="8,20", code="tb:n=400", detectors="ep", turbo=1, vectors=2000)
+    assert low["bler"] > 0.9
+    assert high["bler"] == 0
+
+
+def test_ldpc_serves_block_experiments():
+    link = {"rx": 8, "qam": 4, "snr": 4, "channel": "gauss-markov:alpha=0.98", "code": LDPC}
+    stale, tracking = simulate(
+        pilot_blocks=2, data_blocks=20, detectors=["ep", "tracking:threshold=0.2"], **link
+    )
+    assert tracking["bler"] < 0.2 * stale["bler"]
+
+
+@pytest.mark.parametrize(
     ("settings", "message"),
     [
+        ({"code": "tb:mcs=20"}, "for 6 bits per symbol, but qam has 4"),
         ({"code": "rs", "turbo": 1}, "returns LLRs"),
         ({"code": LDPC, "turbo": 1, "detectors": "kbest"}, "take priors"),
         ({"code": "rs:k=19"}, "expected k < n"),

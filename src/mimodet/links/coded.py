@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.coding.base import Code
@@ -70,14 +72,34 @@ class CodedLink(Link):
         return [self._receive(sent, messages, detector) for detector in detectors]
 
     def _receive(self, sent: Transmission, messages: Numbers, detector: Detector | Bound) -> Scores:
-        shape, prior, seconds = (len(messages), self.frame.length, self.tx, -1), None, 0.0
-        for _ in range(1 + self.turbo):
-            found, took = self._detect(sent, detector, self.code.is_soft, prior)
-            llr, seconds = found.bits - 0.5 if found.llr is None else found.llr, seconds + took
-            if prior is not None and not getattr(detector, "extrinsic", False):
-                llr = llr - prior
-            decoded = self.frame.decode(llr.reshape(shape))
-            if decoded.llr is not None:
-                prior = self.frame.spread(decoded.llr).reshape(llr.shape)
-        scores = score_symbols(sent.indices, Response(found, seconds), len(messages))
-        return scores.adding(score_messages(messages, decoded.bits, len(messages)))
+        response, decoded = self._iterate(sent, detector, self.turbo, None)
+        scores = score_symbols(sent.indices, response, len(messages))
+        return scores.adding(score_messages(messages, decoded, len(messages)))
+
+    def _iterate(
+        self, sent: Transmission, detector: Detector | Bound, repeats: int, prior: Numbers | None
+    ) -> tuple[Response, Numbers]:
+        """The last detection and the messages. Only frames with a failed word are repeated."""
+        found, seconds = self._detect(sent, detector, self.code.is_soft, prior)
+        llr = found.bits - np.float32(0.5) if found.llr is None else found.llr
+        if prior is not None and not getattr(detector, "extrinsic", False):
+            llr -= prior
+        by_frame = llr.reshape(-1, self.frame.length, *llr.shape[-2:])
+        messages, failed, added = self.frame.decode(by_frame, soft=repeats > 0)
+        if added is None:
+            return Response(found, seconds), messages
+
+        prior, is_open = self.frame.spread(added).reshape(llr.shape), failed.any((1, 2))
+        # With a codeword as its prior, a detector would only repeat that.
+        found.indices[...] = self.qam.to_indices(prior > 0)
+        found.estimate[...] = self.qam.points.take(found.indices)
+        if is_open.any():
+            again = np.repeat(is_open, self.channels_per_draw)
+            later, messages[is_open] = self._iterate(
+                sent.select(again), detector, repeats - 1, prior[again]
+            )
+            for name in ("indices", "estimate", "work", "cut_short"):
+                if getattr(found, name) is not None:
+                    getattr(found, name)[again] = getattr(later.found, name)
+            seconds += later.seconds
+        return Response(found, seconds), messages

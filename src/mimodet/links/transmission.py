@@ -1,6 +1,6 @@
 """What was sent and received, and what of it a receiver knows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mimodet.arrays import Numbers
 from mimodet.engine.request import Placement, Request, make_request
@@ -27,3 +27,8 @@ class Transmission:
         """All that a detector is shown."""
         known = self.known_H, self.known_noise_var
         return make_request(self.y, *known, self.qam, soft, prior, self.seed, self.placement)
+
+    def select(self, draws: Numbers) -> "Transmission":
+        """With these of its channel draws alone."""
+        arrays = ("indices", "x", "H", "noise", "y", "known_H")
+        return replace(self, **{name: getattr(self, name)[draws] for name in arrays})

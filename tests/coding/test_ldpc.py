@@ -111,18 +111,20 @@ def tanh_rule(said):
 
 
 def min_sum(said):
-    return np.sign(said).prod(0) * np.maximum(0.875 * abs(said).min(0) - 0.28, 0)
+    """In the decoder's steps of 0.04."""
+    size = np.floor(0.875 * np.rint(abs(said).min(0) / 0.04) + 0.5) * 0.04
+    return np.sign(said).prod(0) * np.maximum(size - 0.28, 0)
 
 
 @pytest.mark.parametrize(
-    ("options", "check", "tolerance"),  # The parabola is furthest off for faint LLRs.
-    [({}, tanh_rule, 0.3), ({"rule": "min-sum", "scale": 0.875, "offset": 0.28}, min_sum, 0.12)],
+    ("options", "check", "tolerance"),
+    [({}, tanh_rule, 0.15), ({"rule": "min-sum", "scale": 0.875, "offset": 0.28}, min_sum, 1e-5)],
 )
 @pytest.mark.parametrize(("k", "n", "snr"), [(500, 700, 3), (50, 400, -5), (1000, 2000, 1)])
 def test_extrinsic_llrs_follow_the_equations(options, check, tolerance, k, n, snr):
     code = LDPC(k, n, iterations=2, **options)
-    _, llr = over_awgn(code, 1, snr)
-    decoded, expected = code.decode(llr[0]), layered(code.lifted_graph, llr[0], 2, check)
+    llr = np.rint(over_awgn(code, 1, snr)[1][0] / 0.04) * 0.04
+    decoded, expected = code.decode(llr), layered(code.lifted_graph, llr, 2, check)
     assert decoded.failed
     assert np.std(decoded.llr - expected) < tolerance * np.std(expected)
 

@@ -55,6 +55,26 @@ def fma(typing: Any, a: Any, b: Any, total: Any) -> Any:
 
 
 @intrinsic
+def excess(typing: Any, a: Any, b: Any) -> Any:
+    """max(a − b, 0) in one operation, for lanes of int16 that are not negative."""
+    return _function(
+        lambda builder, *ab: call_llvm(builder, "usub.sat", *ab), common_type(a, b), a, b
+    )
+
+
+@intrinsic
+def high_product(typing: Any, a: Any, b: Any) -> Any:
+    """a·b >> 16 for lanes of int16, without overflow."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        wide = ir.VectorType(cgutils.int32_t, a.type.count)
+        product = builder.mul(builder.sext(a, wide), builder.sext(b, wide))
+        return builder.trunc(builder.ashr(product, wide([16] * wide.count)), a.type)
+
+    return _function(emit, a, a, b)
+
+
+@intrinsic
 def sqrt(typing: Any, x: Any) -> Any:
     return _function(lambda builder, a: call_llvm(builder, "sqrt", a), x, x)
 

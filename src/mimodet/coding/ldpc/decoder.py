@@ -26,11 +26,11 @@ from mimodet.coding.ldpc.layout import (
 )
 from mimodet.kernels.arrays import Array, fill, width, window
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import broadcast, lane_bits, maximum, minimum
+from mimodet.kernels.maths import broadcast, excess, high_product, lane_bits, minimum
 from mimodet.kernels.simd import Lanes, where
 from mimodet.kernels.stopping import is_set, stop_flag
 
-_UNIT = 128 / 3
+_UNIT = 25
 _LARGEST_LLR = 20.0  # Of the channel. Below the largest message, so that a check can overrule it.
 LARGEST_MESSAGE = 1000
 LARGEST_CHANNEL_VALUE = 2700  # Of a filler, and of a repeated bit's sum.
@@ -156,13 +156,14 @@ def _extrinsic(own: Numbers, sent: Numbers, channel: Numbers, failed: bool, adde
 def _combine(a: Lanes, b: Lanes, is_exact: bool) -> Lanes:
     """The size of the LLR of two bits' sum, from theirs: min(a, b) + f(a + b) − f(|a − b|).
 
-    f(x) = ln(1 + e⁻ˣ) is taken as (3 − x)²/12 up to x = 3, which is 128 units. Unlike a straight
-    line, that makes a product of two faint LLRs fainter still, as low rates need.
+    f(x) = ln(1 + e⁻ˣ) is taken as (c − x)³/6c² up to c = 4.16, which has its value and slope at
+    zero. c is 104 units, and 6c² is 2¹⁶. A line or a parabola would decode as well, but understate
+    faint LLRs, which costs turbo loops much of their gain.
     """
     if not is_exact:
         return minimum(a, b)
-    near, far = minimum(abs(a - b), 128), minimum(a + b, 128)
-    return minimum(a, b) - ((far - near) * (256 - far - near) + 256 >> 9)
+    near, far = excess(104, abs(a - b)), excess(104, a + b)
+    return minimum(a, b) - high_product(near * near, near) + high_product(far * far, far)
 
 
 @kernel
@@ -233,7 +234,7 @@ def _send(
     size: Lanes, signs: Lanes, message: Array, column: Array, c: int, rule: Rule, is_exact: bool
 ) -> None:
     if not is_exact:
-        size = maximum((size * rule.scale + 16 >> 5) - rule.offset, 0)
+        size = excess(size * rule.scale + 16 >> 5, rule.offset)
     said = message[c]
     message[c] = answer = where(signs ^ said < 0, -size, size)
     column[c] = said + answer

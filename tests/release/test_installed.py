@@ -54,6 +54,8 @@ def test_a_wheel_in_a_read_only_folder(tmp_path):
     shutil.rmtree(tmp_path / "run")
     assert "Compiling" not in assert_simulates(site, tmp_path, ["ths"], prefix)
     assert not list(site.rglob("*.nbc"))
+    coded = "simulate --rx 32 --tx 50 --qam 4 --snr 15 -d ths --code tb:n=200,mcs=5 --vectors 100"
+    assert "BLER" in run_installed(site, tmp_path, coded, prefix).stdout
     assert "irsd" in run_installed(site, tmp_path, "reproduce", prefix).stdout
     training = "train ths --rx 2 --tx 2 --qam 4 --snr 9 --out w.safetensors"
     refused = run_installed(site, tmp_path, training, prefix)

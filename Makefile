@@ -18,7 +18,7 @@ test: .venv/dev-installed
 	OMP_NUM_THREADS=1 MIMODET_THREADS=2 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 bench: .venv/dev-installed
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY) $(FLAGS)
 
 weights: .venv/dev-installed
 	cd src/mimodet/detectors/learned/weights && PATH="$(CURDIR)/$(BIN):$$PATH" sh "$(CURDIR)/recipes/weights.sh"

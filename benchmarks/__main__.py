@@ -1,9 +1,13 @@
-"""Print each benchmark as a Markdown table. Arguments choose some of them by name."""
+"""Print each benchmark as a Markdown table of medians over several fresh processes."""
 
+import argparse
 import importlib
+import os
+import subprocess
 import sys
 
 from benchmarks.harness import machine
+from benchmarks.tables import combine
 
 SECTIONS = {
     "ep": "core.ep",
@@ -15,20 +19,42 @@ SECTIONS = {
     "adaptation": "learned.adaptation",
     "auto": "accuracy.auto",
     "tradeoff": "accuracy.tradeoff",
+    "decoding": "coding.decoding",
+    "bler": "coding.error_rates",
+    "coded": "coding.sweep",
     "cpu": "cpu.usage",
     "shapes": "cpu.shapes",
-    "avx2": "cpu.avx2",
     "ofdm": "pipelines.ofdm",
     "dask": "pipelines.dask",
     "uma": "channels.uma",
     "footprint": "footprint.footprint",
 }
+SEEDED = {"bler"}  # These time nothing, so one process is enough.
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+64bit,+sse2,+sse4.1,+sse4.2,+avx,+avx2,+fma,+bmi,+bmi2",
+}
 
-chosen = sys.argv[1:] or list(SECTIONS)
-if unknown := set(chosen) - set(SECTIONS):
-    sys.exit(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-print(machine())
-for name in chosen:
-    module, function = SECTIONS[name].split(".")
-    print(f"\n## {name}\n", flush=True)
-    getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", help=f"some of {', '.join(SECTIONS)}")
+parser.add_argument("--processes", type=int, default=5)
+parser.add_argument("--avx2", action="store_true", help="hold Numba, but not the peers, to AVX2")
+parser.add_argument("--here", action="store_true", help="run once in this process, and print JSON")
+given = parser.parse_args()
+if unknown := set(given.names) - set(SECTIONS):
+    parser.error(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+
+if not given.here:
+    print(machine() + "; Numba is held to AVX2" * given.avx2)
+for name in given.names or SECTIONS:
+    if given.here:
+        module, function = SECTIONS[name].split(".")
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+        continue
+    command = [sys.executable, "-m", "benchmarks", "--here", name]
+    variables = os.environ | (AVX2 if given.avx2 else {})
+    outputs = [
+        subprocess.run(command, env=variables, stdout=subprocess.PIPE, text=True, check=True).stdout
+        for _ in range(1 if name in SEEDED else given.processes)
+    ]
+    print(f"\n## {name}\n\n{combine(outputs)}", flush=True)

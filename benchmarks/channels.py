@@ -7,7 +7,8 @@ import torch
 from sionna.phy.channel.tr38901 import PanelArray, UMa
 
 import mimodet
-from benchmarks.harness import header, race, ratio, row, seconds
+from benchmarks.harness import fastest, race
+from benchmarks.tables import ratio, row
 
 # Draws in our batch, and the batch sizes from which Sionna gets its best.
 SIZES = {(64, 32): (256, (1, 4, 16)), (1024, 240): (16, (1,))}
@@ -55,16 +56,14 @@ def _peak_megabytes(call):
 
 
 def uma():
-    header("rx×tx", "mimodet ms", "Sionna ms", "ratio", "mimodet's peak allocation, MB")
+    row("rx×tx", "mimodet ms", "Sionna ms", "ratio", "mimodet's peak allocation, MB")
     model = mimodet.channels.UMa()
     for (rx, tx), (count, batches) in SIZES.items():
         peers = [_sionna_uma(model, rx, tx, batch) for batch in batches]
-        if len(peers) > 1:
-            peers[0][0]()
-            peers.sort(key=lambda peer: seconds(peer[0]) / peer[1])
+        peer = fastest(peers) if len(peers) > 1 else peers[0]
 
         def ours(shape=(count, rx, tx)):
             return model.draw(*shape)
 
-        we, they = race((ours, count), peers[0], rounds=1 if rx > 64 else 3)
+        we, they = race((ours, count), peer, rounds=1 if rx > 64 else 3)
         row(f"{rx}×{tx}", we / 1e3, they / 1e3, ratio(they, we), _peak_megabytes(ours))

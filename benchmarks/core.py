@@ -6,7 +6,8 @@ from sionna.phy.utils import complex_normal
 
 import mimodet
 from benchmarks import peers
-from benchmarks.harness import best_batch, header, inputs, race, ratio, row, seconds
+from benchmarks.harness import best_batch, fastest, inputs, race
+from benchmarks.tables import ratio, row
 
 # Vectors in our batch, and the batch sizes from which a peer gets its best.
 SIZES = {
@@ -22,7 +23,7 @@ def ours(detector, data, **keywords):
 
 
 def ep():
-    header("rx×tx", "mimodet µs", "Sionna µs", "ratio", "same symbols")
+    row("rx×tx", "mimodet µs", "Sionna µs", "ratio", "same symbols")
     for (rx, tx), (count, batches) in SIZES.items():
         data, detector = inputs(rx, tx, count), mimodet.detector("ep", iterations=10)
         peer = best_batch(peers.sionna(peers.ep(4)), data, batches)
@@ -32,7 +33,7 @@ def ep():
 
 
 def lmmse():
-    header("rx×tx", "mimodet µs", "PyTorch µs", "Sionna µs", "ratio to the faster")
+    row("rx×tx", "mimodet µs", "PyTorch µs", "Sionna µs", "ratio to the faster")
     for (rx, tx), (count, batches) in SIZES.items():
         data, detector = inputs(rx, tx, count), mimodet.detector("lmmse")
         plain = best_batch(peers.torch_lmmse, data, batches)
@@ -59,14 +60,12 @@ def _sionna_sweep(rx, tx, snrs, batch):
 
 
 def sweep():
-    header("rx×tx", "mimodet µs", "Sionna µs", "ratio")
+    row("rx×tx", "mimodet µs", "Sionna µs", "ratio")
     snrs = (8, 12, 16)
     for (rx, tx), (count, batches) in list(SIZES.items())[:3]:
         experiment = mimodet.Experiment(
             rx=rx, tx=tx, qam=16, snr=snrs, detectors=["lmmse", "ep"], vectors=count
         )
-        options = [_sionna_sweep(rx, tx, snrs, batch) for batch in batches]
-        options[0][0]()
-        peer = min(options, key=lambda option: seconds(option[0], 0.1) / option[1])
+        peer = fastest([_sionna_sweep(rx, tx, snrs, batch) for batch in batches])
         we, they = race((lambda e=experiment: mimodet.simulate(e), count * len(snrs)), peer)
         row(f"{rx}×{tx}", we, they, ratio(they, we))

@@ -9,7 +9,8 @@ from sionna.phy import mimo
 import mimodet
 from benchmarks import numpy_peers, peers
 from benchmarks.core import SIZES, ours
-from benchmarks.harness import best_batch, header, inputs, race, rate, ratio, row
+from benchmarks.harness import best_batch, inputs, race
+from benchmarks.tables import rate, ratio, row
 
 
 def _sionna_pic(iterations=4):
@@ -18,13 +19,13 @@ def _sionna_pic(iterations=4):
 
 
 def searches():
-    header("detector", "rx×tx", "mimodet µs", "Sionna µs", "ratio", "mimodet SER", "Sionna SER")
+    row("detector", "rx×tx", "mimodet µs", "Sionna µs", "ratio", "mimodet SER", "Sionna SER")
     for spec in ("kbest:k=64", "mmse-pic:iterations=4"):
         for (rx, tx), (count, batches) in list(SIZES.items())[:2]:
             data, detector, soft = inputs(rx, tx, count // 4), mimodet.detector(spec), "pic" in spec
             prepare = _sionna_pic() if soft else peers.sionna(peers.kbest(tx, 4))
             peer = best_batch(prepare, data, [batch // 4 for batch in batches])
-            we, they = race(ours(detector, data, soft=soft), peer, rounds=3)
+            we, they = race(ours(detector, data, soft=soft), peer)
             theirs = peers.answers(prepare, data, peer[1])
             theirs = data.qam.to_indices(theirs > 0) if soft else theirs
             rates = (rate(data.ser(indices)) for indices in (data.run(detector).indices, theirs))
@@ -43,14 +44,14 @@ _SAMPLERS = {
 
 
 def against_numpy():
-    header("detector", "rx×tx", "mimodet µs", "NumPy µs", "ratio", "mimodet SER", "NumPy SER")
+    row("detector", "rx×tx", "mimodet µs", "NumPy µs", "ratio", "mimodet SER", "NumPy SER")
     iga = "iga:iterations=10,tolerance=0", partial(numpy_peers.iga, iterations=10)
     cases = [(*iga, 64, 32, 512, (4, 16, 64)), (*iga, 1024, 240, 8, (1,))]
     cases += [(*entry, 64, 32, 2048, (256, 1024, 2048)) for entry in _SAMPLERS.items()]
     for spec, function, rx, tx, count, batches in cases:
         data, detector = inputs(rx, tx, count, 14 if rx < 100 else 10), mimodet.detector(spec)
         peer = best_batch(lambda part, f=function: partial(f, part), data, batches)
-        we, they = race(ours(detector, data), peer, rounds=3)
+        we, they = race(ours(detector, data), peer)
         real, imag = np.split(function(data), 2, axis=1)
         found = data.run(detector).indices, data.qam.nearest(real + 1j * imag)
         rates = (rate(data.ser(indices)) for indices in found)

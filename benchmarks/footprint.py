@@ -8,7 +8,7 @@ import time
 
 import psutil
 
-from benchmarks.harness import header, row
+from benchmarks.tables import row
 
 SWEEP = "simulate --rx 64 --tx 32 --qam 16 --snr 12 -d lmmse -d ep --vectors"
 IGA = "simulate --rx 1024 --tx 240 --qam 4096 --snr 40 --vectors 4 --threads 1 -d"
@@ -28,7 +28,7 @@ def _run(line, **variables):
 
 
 def footprint():
-    header("command", "seconds", "peak MB")
+    row("command", "seconds", "peak MB")
     row("`--help`", *_run("--help"))
     with tempfile.TemporaryDirectory() as cache:
         for name, vectors in (("first run, ", 100), ("", 100), ("", 100_000), ("", 1_000_000)):

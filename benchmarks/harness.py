@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import mimodet
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.simd import REGISTER_BYTES
 from mimodet.kernels.threads import thread_count
 
@@ -56,7 +57,7 @@ def inputs(rx, tx, count, snr=14, order=16, shared=False):
     return Inputs(y.astype(np.complex64), H, noise_var, qam, sent)
 
 
-def seconds(call, at_least=0.3):
+def seconds(call, at_least=0.2):
     """The mean over as many calls as fill that time."""
     calls, start = 0, time.perf_counter()
     while (elapsed := time.perf_counter() - start) < at_least or not calls:
@@ -65,14 +66,25 @@ def seconds(call, at_least=0.3):
     return elapsed / calls
 
 
+def fastest(contestants):
+    contestants[0][0]()
+    return min(contestants, key=lambda entry: seconds(entry[0], 0.05) / entry[1])
+
+
 def best_batch(prepare, data, counts):
     """A contestant at whichever batch size suits it. `prepare(inputs)` returns the call to time."""
-    entries = [(prepare(data.head(count)), min(count, len(data))) for count in counts]
-    entries[0][0]()
-    return min(entries, key=lambda entry: seconds(entry[0], 0.1) / entry[1])
+    return fastest([(prepare(data.head(count)), min(count, len(data))) for count in counts])
 
 
-def race(*contestants, rounds=5):
+def on_one_thread(call, count):
+    def serial():
+        with mimodet.threads(1), serial_blas():
+            call()
+
+    return serial, count
+
+
+def race(*contestants, rounds=3):
     """Median µs per vector of each (call, vectors). They take turns, so that drift hits all."""
     times = [[] for _ in contestants]
     for call, _ in contestants:
@@ -82,25 +94,3 @@ def race(*contestants, rounds=5):
             time.sleep(0.05)  # Lets the last contestant's threads stop spinning.
             record.append(1e6 * seconds(call) / vectors)
     return [statistics.median(record) for record in times]
-
-
-def figure(value):
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def header(*names):
-    row(*names)
-    print("|" + "---|" * len(names))
-
-
-def row(*cells):
-    texts = (figure(cell) if isinstance(cell, float) else str(cell) for cell in cells)
-    print("| " + " | ".join(texts) + " |", flush=True)
-
-
-def rate(value):
-    return f"{value:.1e}".replace("e-0", "e-") if value else "0"
-
-
-def ratio(peer, ours):
-    return f"{figure(peer / ours)}×"

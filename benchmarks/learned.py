@@ -5,7 +5,8 @@ import torch
 
 import mimodet
 from benchmarks.core import ours
-from benchmarks.harness import best_batch, header, inputs, race, ratio, row
+from benchmarks.harness import best_batch, inputs, race
+from benchmarks.tables import ratio, row
 from mimodet.detectors.learned.system import System
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.receivers.adaptive.gradients import compress, gradient
@@ -45,7 +46,7 @@ def _prlcgnet(statistics, noise_var, alpha, beta):
 
 
 def inference():
-    header("detector", "rx×tx", "channel", "mimodet µs", "PyTorch µs", "ratio", "same bits")
+    row("detector", "rx×tx", "channel", "mimodet µs", "PyTorch µs", "ratio", "same bits")
     cases = (("ths", _ths, 32, 50, 20), ("ths", _ths, 96, 150, 20))
     for spec, network, rx, tx, snr in (*cases, ("prlcgnet:layers=10", _prlcgnet, 64, 32, 9)):
         for shared in (False, True):
@@ -57,7 +58,7 @@ def inference():
                 return lambda: network(_statistics(part), part.noise_var, **weights) < 0
 
             peer = best_batch(prepare, data, (1024, 4096, 16384) if shared else (16, 64, 256, 1024))
-            we, they = race(ours(detector, data), peer, rounds=3)
+            we, they = race(ours(detector, data), peer)
             same = np.mean(data.run(detector).bits[: peer[1]].ravel() == peer[0]().numpy().ravel())
             kind = "shared" if shared else "new"
             row(f"`{spec}`", f"{rx}×{tx}", kind, we, they, ratio(they, we), f"{same:.2%}")
@@ -65,7 +66,7 @@ def inference():
 
 def adaptation():
     """100 Adam steps on a block of 209 vectors at 64×32, with 10 layers, on one thread."""
-    header("mimodet µs per step", "PyTorch µs per step", "ratio", "largest difference in θ")
+    row("mimodet µs per step", "PyTorch µs per step", "ratio", "largest difference in θ")
     data, steps = inputs(64, 32, 209, 12, 4, shared=True), 100
     x = data.qam.points[data.sent].astype(np.complex64)
     start = np.stack([np.full((10, 64), value, np.float32) for value in (0.5, 0.2)])
@@ -90,6 +91,6 @@ def adaptation():
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     with serial_blas():
-        mine, theirs = race((we, steps), (they, steps), rounds=3)
+        mine, theirs = race((we, steps), (they, steps))
         row(mine, theirs, ratio(theirs, mine), f"{abs(we() - they()).max():.0e}")
     torch.set_num_threads(before)

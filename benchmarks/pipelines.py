@@ -9,14 +9,15 @@ import distributed
 import torch
 
 import mimodet
-from benchmarks.harness import header, race, ratio, row
+from benchmarks.harness import race
+from benchmarks.tables import ratio, row
 
 
 @torch.no_grad()
 def ofdm():
     """examples/sionna_ofdm.py, whole and its detector alone, in ms per frame."""
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples/sionna_ofdm.py"))
-    header("rx×tx", "part", "mimodet ms", "Sionna ms", "ratio", "mimodet BLER", "Sionna BLER")
+    row("rx×tx", "part", "mimodet ms", "Sionna ms", "ratio", "mimodet BLER", "Sionna BLER")
     for rx, tx, frames in ((16, 8, 16), (64, 32, 2)):
         link = example["Link"](rx, tx)
         sent, detectors = link.transmit(frames, 6.0), list(link.detectors().values())[::-1]
@@ -27,7 +28,7 @@ def ofdm():
             ),
         }
         for name, part in parts.items():
-            we, they = race(*[(partial(part, d), 1e3 * frames) for d in detectors], rounds=3)
+            we, they = race(*[(partial(part, d), 1e3 * frames) for d in detectors])
             row(
                 f"{rx}×{tx}",
                 name,
@@ -49,7 +50,7 @@ def dask():
 
     What they spend while idle does not grow with the tasks, and is taken off.
     """
-    header("bundles", "seconds of work in one", "ms of overhead for one", "worker threads fed")
+    row("bundles", "seconds of work in one", "ms of overhead for one", "worker threads fed")
     experiment = mimodet.Experiment(rx=64, tx=32, qam=16, snr=12, detectors="ep", vectors=600_000)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=1, **local) as pool, distributed.Client(pool) as client:

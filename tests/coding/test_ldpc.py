@@ -117,16 +117,17 @@ def min_sum(said):
 
 
 @pytest.mark.parametrize(
-    ("options", "check", "tolerance"),
-    [({}, tanh_rule, 0.15), ({"rule": "min-sum", "scale": 0.875, "offset": 0.28}, min_sum, 1e-5)],
+    ("options", "check"),
+    [({}, tanh_rule), ({"rule": "min-sum", "scale": 0.875, "offset": 0.28}, min_sum)],
 )
 @pytest.mark.parametrize(("k", "n", "snr"), [(500, 700, 3), (50, 400, -5), (1000, 2000, 1)])
-def test_extrinsic_llrs_follow_the_equations(options, check, tolerance, k, n, snr):
+def test_extrinsic_llrs_follow_the_equations(options, check, k, n, snr):
     code = LDPC(k, n, iterations=2, **options)
     llr = np.rint(over_awgn(code, 1, snr)[1][0] / 0.04) * 0.04
     decoded, expected = code.decode(llr), layered(code.lifted_graph, llr, 2, check)
     assert decoded.failed
-    assert np.std(decoded.llr - expected) < tolerance * np.std(expected)
+    allowed = 1e-5 if check is min_sum else 0.04 + 0.1 * np.std(expected)  # A step, and the cubic.
+    assert np.std(decoded.llr - expected) < allowed
 
 
 def test_min_sum_is_a_little_worse_and_plain_min_sum_more_so():

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import mimodet
+from mimodet.modulation.constellation import as_modulation
 
 ROOT = Path(__file__).parents[1]
 
@@ -51,18 +52,25 @@ class Case:
 
     def prior(self, strength=2.0):
         """Consistent Gaussian LLRs, as a decoder would give."""
-        signs = 2.0 * self.qam.to_bits(self.sent) - 1
+        signs = 2.0 * as_modulation(self.qam).to_bits(self.sent) - 1
         noise = np.random.default_rng(5).standard_normal(signs.shape)
         return strength * signs + np.sqrt(2 * strength) * noise
 
 
 def case(rx, tx, count, snr, order=16, dtype=np.complex64, seed=0, vectors=None):
-    """Rayleigh problems from NumPy's generator. With `vectors`, that many share each channel."""
-    rng, qam, noise_var = np.random.default_rng(seed), mimodet.QAM(order), tx / 10 ** (snr / 10)
+    """Rayleigh problems from NumPy's generator. With `vectors`, that many share each channel.
+
+    `order` is that of a QAM, a constellation, or a list of them.
+    """
+    rng, qam = np.random.default_rng(seed), mimodet.QAM(order) if type(order) is int else order
+    sets = qam if isinstance(qam, list) else [qam] * tx
+    noise_var = sum(own.energy for own in sets) / 10 ** (snr / 10)
     leading = (count,) if vectors is None else (count, vectors)
     H = normal(rng, count, *[1] * (len(leading) - 1), rx, tx)
-    sent = rng.integers(order, size=(*leading, tx))
-    y = (H @ qam.points[sent][..., None])[..., 0] + normal(rng, *leading, rx) * noise_var**0.5
+    sent = rng.integers(max(own.order for own in sets), size=(*leading, tx))
+    sent %= [own.order for own in sets]
+    x = np.stack([own.points[sent[..., i]] for i, own in enumerate(sets)], -1)
+    y = (H @ x[..., None])[..., 0] + normal(rng, *leading, rx) * noise_var**0.5
     return Case(y.astype(dtype), H.astype(dtype), noise_var, qam, sent)
 
 

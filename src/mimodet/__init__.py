@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from mimodet.files.channels import load_channels
     from mimodet.interop.sionna import for_sionna
     from mimodet.kernels.threads import threads
+    from mimodet.modulation.constellation import Constellation
+    from mimodet.modulation.psk import PSK
     from mimodet.modulation.qam import QAM
     from mimodet.receivers.adaptive.registry import receiver
     from mimodet.results.results import Results
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
     from mimodet.training.loop import train
 
 __all__ = [
+    "PSK",
     "QAM",
+    "Constellation",
     "Detection",
     "Detector",
     "Estimate",
@@ -48,6 +52,8 @@ _HOMES = {
     "receivers.adaptive.registry": ("receiver",),
     "engine.whitening": ("whiten",),
     "interop.sionna": ("for_sionna",),
+    "modulation.constellation": ("Constellation",),
+    "modulation.psk": ("PSK",),
     "modulation.qam": ("QAM",),
     "detectors": ("Detection", "Detector", "Estimate", "Problem"),
     "detectors.registry": ("detector", "detector_names", "register"),

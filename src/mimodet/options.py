@@ -138,7 +138,22 @@ def write(name: str, options: Mapping[str, Any]) -> str:
     return f"{name}:{','.join(items)}" if items else name
 
 
+def as_items(value: Any) -> Any:
+    """For an option with a value for each user: a list, one value, or text with ; between them."""
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(";")]
+    return (
+        value.tolist()
+        if isinstance(value, np.ndarray)
+        else value
+        if isinstance(value, list | tuple)
+        else [value]
+    )
+
+
 def as_text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ";".join(map(as_text, value))
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -146,13 +161,26 @@ def option_names(cls: type[Options]) -> list[str]:
     return list(_annotations(cast(type, cls)))
 
 
+def known_name(what: str, name: str, classes: Mapping[str, type]) -> str:
+    """Case, dashes and spaces do not matter, and a class may list further `_spellings`."""
+
+    def plain(text: str) -> str:
+        return re.sub(r"[-_ ]", "", text.lower())
+
+    if name in classes:
+        return name
+    for key, cls in classes.items():
+        if plain(name) in (plain(key), *vars(cls).get("_spellings", ())):
+            return key
+    raise unknown(what, name, classes)
+
+
 def build(what: str, classes: Mapping[str, type[Built]], spec: str, **more: Any) -> Built:
     """The object that `spec` describes. `more` holds further options."""
     if not isinstance(spec, str):
         raise ValueError(f"{what} is {reprlib.repr(spec)}; expected a name")
     name, options = parse(spec)
-    if name not in classes:
-        raise unknown(what, name, classes)
+    name = known_name(what, name, classes)
     cls, given = classes[name], {**options, **more}
     for key in given:
         if key not in option_names(cls):

@@ -108,7 +108,7 @@ def test_memory_beyond_the_result_is_bounded(order):
             found = LMMSE(y, H, 0.1, QAM)
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return used - found.indices.nbytes - found.estimate.nbytes
+        return used - found.indices.nbytes - found.estimate.nbytes - found.variance.nbytes
 
     peak(10)
     assert peak(100_000) < 1.3 * peak(20_000)

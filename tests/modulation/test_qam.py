@@ -27,7 +27,7 @@ def test_bits_and_indices_are_inverse(order):
     assert qam.to_indices(qam.to_bits(np.arange(order))).tolist() == list(range(order))
 
 
-@pytest.mark.parametrize("order", [0, 2, 8, 32, 16384, -4, 16.5, True, "many", None])
+@pytest.mark.parametrize("order", [0, 2, 8, 48, 16384, -4, 16.5, True, "many", None])
 def test_other_orders_are_refused(order):
     with pytest.raises(ValueError, match="order"):
         QAM(order)

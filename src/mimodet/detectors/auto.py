@@ -26,9 +26,10 @@ from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import with_pending
 from mimodet.engine.scalar import ScalarBatch, as_scalars
-from mimodet.kernels.alphabet import log_ratio, nearest
+from mimodet.kernels.alphabet import GRID, KIND, LEADING, SIZE, START, TIED, log_ratio
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import about, slice_vector
 from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast
@@ -92,14 +93,15 @@ def _is_doubtful(misfit: Lanes, unsure: Lanes) -> Mask:
 @kernel
 def _mark_doubtful(batch: Batch) -> None:
     groups, run, n = batch.mean.shape
-    chain, levels = new_chain(batch), batch.levels
-    one, step = broadcast(1.0, levels[0]), levels[1] - levels[0]
+    chain, one = new_chain(batch), broadcast(1.0, batch.levels[0])
     for group in range(groups):
         for vector in range(run):
             unsure = 0.0 * one  # About the number of wrong coordinates that EP itself expects.
+            slice_vector(batch, batch.estimate[group, vector], chain.x)
             for i in range(n):
-                chain.x[i] = nearest(batch.estimate[group, vector, i], levels)
-                unsure += abs(batch.estimate[group, vector, i] - chain.x[i]) / step
+                points = about(batch, i, SIZE) ** (2 if about(batch, i, KIND) == GRID else 1)
+                steps = math.sqrt((points - 1) / 6)  # In a unit, for a QAM of so many points.
+                unsure += abs(batch.estimate[group, vector, i] - chain.x[i]) * steps
             refresh(chain, batch, group, vector)
             noise = resolved_noise(batch, group, vector)
             misfit = quality(chain.cost[0], noise, batch.rx)
@@ -109,19 +111,22 @@ def _mark_doubtful(batch: Batch) -> None:
 @kernel
 def _search_each(batch: ScalarBatch, rx: int, widest: int, with_prior: bool) -> None:
     groups, _, n = batch.mean.shape
-    tree, paths, levels = new_tree(batch), new_paths(batch, widest), batch.levels
-    growth, marginals, numbers = np.zeros(n), np.zeros((n, len(levels))), np.arange(n)
-    no_prior, sliced = np.empty((n, 0), batch.mean.dtype), np.empty(n, batch.mean.dtype)
+    tree, paths, real = new_tree(batch), new_paths(batch, widest), batch.mean.dtype
+    growth, marginals, numbers = np.zeros(n), np.zeros(batch.labels.shape), np.arange(n)
+    no_prior, room = np.empty((n, 0), real), np.empty((2, max(batch.labels.shape)), real)
     for group in range(groups):
         if is_set(batch.stop):
             return
         constant = prepare_tree(tree, batch, group, 0, 1.0)
         alpha, prior = tree.alpha[0], batch.logits[group, 0] if with_prior else no_prior
-        _expected_growth(tree, levels, prior, growth)
-        ep_cost = leaf_cost(batch.estimate[group, 0], tree, levels, prior, sliced)
+        for depth in range(n):
+            for m in range(prior.shape[1]):
+                tree.bias[depth, m] -= alpha * prior[tree.order[depth], m]
+        _expected_growth(tree, prior, growth)
+        ep_cost = leaf_cost(batch.estimate[group, 0], tree, numbers, room[0], room[1])
         k = min(_FIRST_PATHS, widest)
         while True:
-            leaves = search_breadth_first(paths, tree, levels, prior, k)
+            leaves = search_breadth_first(paths, tree, k)
             batch.work[group, 0] += k
             least = paths.cost[:leaves].min()
             missed = _log_odds_missed(paths, tree, leaves, k, growth, ep_cost)
@@ -140,13 +145,16 @@ def _is_wide_enough(missed: float, fits: bool, k: int, widest: int) -> bool:
 
 
 @inline
-def _expected_growth(tree: Tree, levels: Numbers, prior: Numbers, growth: Numbers) -> None:
+def _expected_growth(tree: Tree, prior: Numbers, growth: Numbers) -> None:
     """For a path cut off at each depth: ln of its leaves' total weight, over its own."""
-    for depth in range(1, len(growth)):
+    total = 0.0
+    for i in range(len(growth)):
+        growth[i] = growth[i - 1] if tree.span[i] == 2 else total
         # The sum of exp(−branch cost/α) over a coordinate's levels, if they were Gaussian.
-        choices = np.exp(prior[tree.order[depth - 1]]).sum() if prior.shape[1] else len(levels)
-        factor = choices * math.sqrt(tree.alpha[0]) / tree.R[depth - 1, depth - 1]
-        growth[depth] = growth[depth - 1] + math.log(factor) - levels[0] ** 2
+        size = tree.branches[i] if tree.span[i] else 1
+        is_even = not (prior.shape[1] and tree.span[i])
+        choices = size if is_even else np.exp(prior[tree.order[i], :size]).sum()
+        total += math.log(choices * math.sqrt(tree.alpha[0]) / tree.R[i, i]) - tree.largest[i]
 
 
 @inline
@@ -189,20 +197,32 @@ def _blend(
     batch: ScalarBatch, group: int, marginals: Numbers, missed: float, prior: Numbers
 ) -> None:
     """Mix the leaves' marginals with EP's, which stand for the share `missed` of the posterior."""
-    levels, own = batch.levels, np.empty(len(batch.levels))
+    own, layout = np.empty(marginals.shape[1]), batch.layout
     for i in range(len(marginals)):
-        at = group, 0, i
-        for m in range(len(levels)):
-            own[m] = log_ratio(float(levels[m]), 0.0, batch.mean[at], batch.precision[at])
-            own[m] += prior[i, m] if prior.shape[1] else 0.0
-        top, own_total, total = own.max(), 0.0, marginals[i].sum()
-        for m in range(len(levels)):
+        size, end = layout[i, SIZE], i + 1 + (layout[i, KIND] == LEADING)
+        if layout[i, KIND] == TIED:
+            continue
+        for m in range(size):
+            own[m] = prior[i, m] if prior.shape[1] else 0.0
+            for j in range(i, end):
+                level = float(batch.levels[layout[j, START] + m])
+                own[m] += log_ratio(
+                    level, 0.0, batch.mean[group, 0, j], batch.precision[group, 0, j]
+                )
+        top, own_total, total = own[:size].max(), 0.0, marginals[i].sum()
+        for m in range(size):
             own[m] = math.exp(max(own[m] - top, -600.0))
             own_total += own[m]
-        batch.estimate[at] = batch.precision[at] = 0
-        for m in range(len(levels)):
+        for m in range(size):
             own[m] = missed * own[m] / own_total + (1 - missed) * marginals[i, m] / total
-            batch.estimate[at] += own[m] * levels[m]
-        batch.mean[at] = levels[np.argmax(own)]
-        for m in range(batch.logits.shape[3]):
+        for j in range(i, end):
+            levels, mean, square = batch.levels[layout[j, START] :], 0.0, 0.0
+            for m in range(size):
+                mean, square = mean + own[m] * levels[m], square + own[m] * float(levels[m]) ** 2
+            batch.mean[group, 0, j], batch.precision[group, 0, j] = levels[np.argmax(own[:size])], 0
+            batch.estimate[group, 0, j], batch.variance[group, 0, j] = (
+                mean,
+                max(square - mean**2, 0),
+            )
+        for m in range(min(size, batch.logits.shape[3])):
             batch.logits[group, 0, i, m] = math.log(own[m])

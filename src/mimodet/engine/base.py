@@ -1,6 +1,7 @@
 """The base of all detectors: it checks, scales, chunks and threads, so that they need not."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
@@ -8,21 +9,30 @@ from typing import ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import as_numbers
+from mimodet.arrays import Numbers, as_numbers
 from mimodet.engine.chunks import Chunk, Chunking
-from mimodet.engine.detection import Detection, Response, new_detection, write_answers
+from mimodet.engine.detection import (
+    UNKNOWN_VARIANCE,
+    Detection,
+    Response,
+    in_given_scale,
+    new_detection,
+    write_answers,
+)
 from mimodet.engine.loading import load_statistics, new_batch
 from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.engine.precision import beyond_single
 from mimodet.engine.problem import Estimate, Problem, make_problem
 from mimodet.engine.request import Request, make_request
+from mimodet.engine.standard_form import in_standard_form
 from mimodet.kernels.arrays import full_width
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
 from mimodet.kernels.stopping import check_wanted
 from mimodet.kernels.threads import run_all
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation, Modulation
+from mimodet.modulation.qam import square_qam
 from mimodet.revisions import Algorithm
 
 Demapping = Literal["maxlog", "app"]
@@ -46,6 +56,7 @@ class Detector(Algorithm):
     soft_revision: ClassVar[int] = 1  # As `revision`, for a change to the LLRs alone.
 
     _needs: ClassVar[Needs] = Needs.NOTHING
+    _square_only: ClassVar[bool] = False  # Whether all coordinates must have the same levels.
 
     demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
 
@@ -54,7 +65,7 @@ class Detector(Algorithm):
         y: ArrayLike,
         H: ArrayLike,
         noise_var: ArrayLike,
-        qam: QAM,
+        qam: Constellation | Sequence[Constellation],
         *,
         soft: bool = False,
         prior: ArrayLike | None = None,
@@ -64,8 +75,9 @@ class Detector(Algorithm):
 
         y is `[..., rx]` and H `[..., rx, tx]`; their leading axes broadcast. `noise_var` is the
         variance of one antenna's complex noise: a scalar, `[...]` for one per vector, or
-        `[..., rx]`, with as many axes as y, for one per antenna. `soft` asks for LLRs, and `prior`
-        holds LLRs `[..., tx, bits_per_symbol]`. `seed` fixes a random detector.
+        `[..., rx]`, with as many axes as y, for one per antenna. `qam` is a constellation, or a
+        list with one for each stream. `soft` asks for LLRs, and `prior` holds LLRs
+        `[..., tx, bits_per_symbol]`. `seed` fixes a random detector.
         """
         request = make_request(y, H, noise_var, qam, soft, prior, seed)
         warn_if_ambiguous(noise_var, request.shape, request.rx)
@@ -76,8 +88,10 @@ class Detector(Algorithm):
             warnings.warn(message, BudgetWarning, stacklevel=2)
         return found
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
+    def check(self, rx: int, tx: int, qam: Modulation) -> None:
         """Raise ValueError for a size or a constellation that this detector cannot serve."""
+        if self._square_only:
+            square_qam(self.name, qam)
 
     def estimate(self, problem: Problem) -> Estimate:
         """The algorithm of a NumPy detector. Several threads may be in it at once."""
@@ -91,7 +105,10 @@ class Detector(Algorithm):
         found = new_detection(request, self._needs)
         if request.count == 0:
             return Response(found, 0.0)
-        chunks, needs = self._chunking(request), self._needs_for(request)
+        needs, scale = self._needs_for(request), request.alphabet.scale
+        if Needs.STATISTICS in needs:
+            request = in_standard_form(request)
+        chunks = self._chunking(request)
 
         def answer(request: Request, chunk: Chunk) -> Batch:
             batch = new_batch(request, chunk, needs)
@@ -111,7 +128,10 @@ class Detector(Algorithm):
             return working_time() - start
 
         with serial_blas() if chunks.width == 1 else nullcontext():
-            return Response(found, sum(run_all(detect, len(chunks), self._may_block(request))))
+            seconds = sum(run_all(detect, len(chunks), self._may_block(request)))
+        if Needs.STATISTICS not in needs and _is_unknown(found.variance):
+            found = replace(found, variance=None)
+        return Response(found if scale is None else in_given_scale(found, scale), seconds)
 
     def _may_block(self, request: Request) -> bool:
         """Whether a chunk can stay in a kernel for long enough to delay Ctrl-C."""
@@ -139,20 +159,27 @@ class Detector(Algorithm):
         if answer.variance is None and (request.soft or request.prior is not None):
             raise ValueError(f"{self} returned no variance, which soft=True and priors need")
         variance = as_numbers(
-            "Estimate.variance", 1 if answer.variance is None else answer.variance
+            "Estimate.variance", np.inf if answer.variance is None else answer.variance
         )
         if not (variance.real >= 0).all():
             raise ValueError(f"{self} returned a variance that is negative or NaN")
+        scale = request.alphabet.scale
         with np.errstate(all="ignore"):
-            mean[...] = answer.mean
-            batch.precision.values.reshape(*mean.shape, 2)[...] = 2 / variance.real[..., None]
+            mean[...] = answer.mean if scale is None else answer.mean / scale
+            precision = (1 if request.is_real else 2) / variance.real
+            precision = precision if scale is None else precision * abs(scale) ** 2
+            batch.precision.values.reshape(*mean.shape, 2)[...] = precision[..., None]
         if Needs.WORK in self._needs:
             batch.work.values[..., 0] = answer.work
 
 
+def _is_unknown(variance: Numbers | None) -> bool:
+    return variance is None or variance.min() > UNKNOWN_VARIANCE / 2
+
+
 def _vector_bytes(request: Request) -> int:
     has_logits = request.soft or request.prior is not None
-    numbers = request.rx + request.tx * (5 + has_logits * len(request.qam.levels))
+    numbers = request.rx + request.tx * (6 + has_logits * request.alphabet.most_levels)
     return numbers * request.dtype.itemsize
 
 

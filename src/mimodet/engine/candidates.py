@@ -11,12 +11,22 @@ import numpy as np
 
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.unvisited import allow_for_unvisited
+from mimodet.kernels.alphabet import KIND, LEADING, TIED
+from mimodet.kernels.arrays import Array, copy, real_zeros
 from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.chain import cost_change, new_chain, resolved_noise, start_at_mean
-from mimodet.kernels.compile import kernel
+from mimodet.kernels.beliefs import about, levels_of, measure_variance, soften
+from mimodet.kernels.chain import (
+    Chain,
+    cost_change,
+    curvature,
+    new_chain,
+    resolved_noise,
+    start_at_mean,
+)
+from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.gram import mirror
-from mimodet.kernels.maths import clip, minimum
-from mimodet.kernels.simd import where
+from mimodet.kernels.maths import clip, minimum, squared
+from mimodet.kernels.simd import Lanes, where
 from mimodet.options import Positive
 
 CLIP = 20.0
@@ -57,26 +67,50 @@ def clear_candidates(batch: Batch) -> None:
 def candidates_to_beliefs(batch: Batch, clip: float = CLIP, is_systematic: bool = False) -> None:
     """Turn the decision in `batch.mean`, and the costs in `batch.logits`, into beliefs."""
     batch.precision.values[...] = 0
+    _weigh_neighbours(batch, clip)
     if batch.logits.shape[3]:
-        _costs_to_logits(batch, clip)
         if not is_systematic:
             allow_for_unvisited(batch, clip)
+        measure_variance(batch)
 
 
 @kernel
-def _costs_to_logits(batch: Batch, limit: float) -> None:
+def _weigh_neighbours(batch: Batch, limit: float) -> None:
+    """The decision's changes in one symbol give the logits, or without them the variances."""
     groups, run, n = batch.mean.shape
-    chain, levels = new_chain(batch), batch.levels
+    chain, seen = new_chain(batch), real_zeros((3, n), batch.levels)
     for group in range(groups):
+        gram = batch.gram[group]
         for vector in range(run):
+            at = group, vector
             start_at_mean(chain, batch, group, vector)
-            batch.cost[group, vector] = chain.cost[0]
-            table, scale = batch.logits[group, vector], 1.0 / resolved_noise(batch, group, vector)
+            copy(batch.mean[at], chain.x)
+            batch.cost[at], scale = chain.cost[0], 1.0 / resolved_noise(batch, group, vector)
+            if batch.logits.shape[3]:
+                _costs_to_logits(batch, chain, gram, batch.logits[at], scale, limit)
+                continue
             for i in range(n):
-                for k in range(len(levels)):
-                    step = levels[k] - chain.x[i]
-                    neighbour = cost_change(chain, batch.gram[group], i, step)
-                    excess = minimum(table[i, k] - chain.cost[0], neighbour)
-                    # The decision stays the likeliest level, even if a neighbour fits better.
-                    logit = -clip(excess * scale, min(1e-3, limit), limit)
-                    table[i, k] = where(abs(step) < 1e-3, 0.0, logit)
+                seen[0, i] = chain.x[i] + chain.gradient[i] / curvature(gram, i)
+                seen[1, i] = 2.0 * scale * curvature(gram, i)
+            soften(batch, seen[0], seen[1], batch.logits[at], seen[2], batch.variance[at])
+            for i in range(n):
+                batch.variance[group, vector, i] += squared(seen[2, i] - batch.estimate[at][i])
+
+
+@inline
+def _costs_to_logits(
+    batch: Batch, chain: Chain, gram: Array, table: Array, scale: Lanes, limit: float
+) -> None:
+    for i in range(len(table)):
+        kind, levels = about(batch, i, KIND), levels_of(batch, i)
+        for k in range(0 if kind == TIED else len(levels)):
+            step = levels[k] - chain.x[i]
+            neighbour, distance = cost_change(chain, gram, i, step), abs(step)
+            if kind == LEADING:
+                step = levels_of(batch, i + 1)[k] - chain.x[i + 1]
+                neighbour += cost_change(chain, gram, i + 1, step)
+                distance += abs(step)
+            excess = minimum(table[i, k] - chain.cost[0], neighbour)
+            # The decision stays the likeliest level, even if a neighbour fits better.
+            logit = -clip(excess * scale, min(1e-3, limit), limit)
+            table[i, k] = where(distance < 1e-5, 0.0, logit)

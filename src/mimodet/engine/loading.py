@@ -1,6 +1,6 @@
 """Filling a Batch from a chunk of the caller's arrays."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,33 @@ from mimodet.arrays import Numbers, Rows
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.problem import prior_llrs, rescale
 from mimodet.engine.request import Request
-from mimodet.kernels.arrays import LaneArray
+from mimodet.kernels.alphabet import BITS, MASK, SIZE
+from mimodet.kernels.arrays import Array, LaneArray
 from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import about
+from mimodet.kernels.compile import kernel
 from mimodet.kernels.gram import MAX_POWER, correlate_blas, correlate_lanes
+from mimodet.kernels.interleave import gather_rows
+from mimodet.kernels.maths import first_lane, minimum
 from mimodet.kernels.random import make_key
 from mimodet.kernels.stopping import stop_flag
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.alphabet import Alphabet
 
 
-@cache
-def lane_levels(qam: QAM, dtype: np.dtype[Any], width: int) -> LaneArray:
-    levels = LaneArray(qam.levels.shape, dtype, width)
-    levels.values[...] = qam.levels[:, None]
-    return levels
+@lru_cache(maxsize=64)
+def lane_tables(alphabet: Alphabet, dtype: np.dtype[Any], width: int) -> dict[str, LaneArray]:
+    """A Batch's levels, layout and labels."""
+    return {
+        "levels": _spread(alphabet.levels, dtype, width),
+        "layout": _spread(alphabet.layout, np.dtype(np.uint32), 1),
+        "labels": _spread(alphabet.labels, np.dtype(np.uint32), 1),
+    }
+
+
+def _spread(values: Numbers, dtype: np.dtype[Any], width: int) -> LaneArray:
+    lanes = LaneArray(values.shape, dtype, width)
+    lanes.values[...] = values[..., None]
+    return lanes
 
 
 @cache
@@ -33,51 +47,70 @@ def new_batch(request: Request, chunk: Chunk, needs: Needs) -> Batch:
     """A batch that holds the prior, and room for the optional arrays in `needs`."""
     groups, run, width = chunk.positions.shape
     tx, real, words = request.tx, request.real_dtype, np.dtype(np.uint32)
-    size, levels = tx + tx % 2, lane_levels(request.qam, real, width)
+    size, levels = tx + tx % 2, request.alphabet.most_levels
 
     def optional(need: Needs, dtype: np.dtype[Any], *shape: int) -> LaneArray:
-        if need in needs:
+        if need & needs:
             return LaneArray((groups, *shape), dtype, width)
         return _nothing(1 + len(shape), dtype, width)
 
-    prior = prior_llrs(request, chunk.positions)
-    has_logits = prior is not None or (Needs.CANDIDATES in needs and request.soft)
+    has_logits = request.prior is not None or (Needs.CANDIDATES in needs and request.soft)
     mean = LaneArray((groups, run, 2 * tx), real, width)
     batch = Batch(
         gram=optional(Needs.STATISTICS, request.dtype, size, size),
         matched=optional(Needs.STATISTICS, request.dtype, run, tx),
         energy=optional(Needs.STATISTICS, real, run),
         noise=optional(Needs.STATISTICS, real, run),
-        levels=levels,
+        **lane_tables(request.alphabet, real, width),
         rx=request.rx,
         stop=stop_flag(),
         key=make_key(request.seed, "detector") if Needs.RANDOMNESS in needs else (0, 0, 0),
         position=optional(Needs.RANDOMNESS, words, run, 2),
         mean=mean,
         precision=LaneArray(mean.shape, real, width),
-        logits=LaneArray((*mean.shape, levels.shape[0] * has_logits), real, width),
+        logits=LaneArray((*mean.shape, levels * has_logits), real, width),
         estimate=LaneArray(mean.shape, real, width) if Needs.ESTIMATE in needs else mean,
+        variance=optional(Needs.ESTIMATE | Needs.CANDIDATES, real, run, 2 * tx),
         work=optional(Needs.WORK, real, run),
         cut_short=optional(Needs.CUT_SHORT, real, run),
         cost=optional(Needs.CANDIDATES, real, run),
         pending=optional(Needs.CANDIDATES, real, run),
     )
     batch.work.values[...] = batch.cut_short.values[...] = 0
-    if prior is not None:
-        logits = level_logits(prior, request.qam)
-        batch.logits.values[...] = np.moveaxis(logits, 2, -1)
+    if request.prior is not None:
+        _weigh_levels(lane_prior(request, chunk), batch)
     if Needs.RANDOMNESS in needs:
         numbers = chunk.positions + request.placement.first_position
         batch.position.values[:, :, 0], batch.position.values[:, :, 1] = numbers, numbers >> 32
     return batch
 
 
-def level_logits(llr: Numbers, qam: QAM) -> Numbers:
-    """Bit LLRs [..., tx, bits] to ln p(level) [..., 2·tx, levels], zero for the likeliest."""
-    bits = qam.to_bits(qam._labels)[:, 1::2].T.astype(llr.dtype)
-    by_axis = llr.reshape(*llr.shape[:-1], -1, 2).swapaxes(-1, -2).reshape(-1, len(bits))
-    logits = np.minimum(by_axis, 0) @ bits - np.maximum(by_axis, 0) @ (1 - bits)
-    return logits.reshape(*llr.shape[:-2], -1, len(qam.levels))
+def lane_prior(request: Request, chunk: Chunk) -> LaneArray:
+    """[groups, run, tx·bits]"""
+    llr, shape = prior_llrs(request, chunk.positions), chunk.positions.shape
+    table = llr.reshape(chunk.positions.size, -1)
+    lanes = LaneArray((*shape[:2], table.shape[1]), request.real_dtype, shape[2])
+    gather_rows(table, np.arange(len(table)).reshape(shape), lanes)
+    return lanes
+
+
+@kernel
+def _weigh_levels(llr: Array, batch: Batch) -> None:
+    """From the bits' LLRs to ln p(level), which is zero for the likeliest."""
+    groups, run, n = batch.mean.shape
+    widest = 2 * llr.shape[2] // n
+    for group in range(groups):
+        for vector in range(run):
+            for i in range(n):
+                bits, logits = about(batch, i, BITS), batch.logits[group, vector, i]
+                for k in range(len(logits)):
+                    logits[k] = 0.0
+                for place in range(bits):
+                    mask = about(batch, i, MASK) & 1 << bits - 1 - place
+                    value = llr[group, vector, i // 2 * widest + place]
+                    for k in range(about(batch, i, SIZE) if mask else 0):
+                        is_set = first_lane(batch.labels[i, k]) & mask
+                        logits[k] += minimum(value if is_set else -value, 0.0)
 
 
 def load_statistics(batch: Batch, request: Request, chunk: Chunk) -> None:

@@ -6,6 +6,8 @@ from scipy import special
 
 from mimodet.engine.detection import Detection
 from mimodet.engine.request import make_request
+from mimodet.engine.standard_form import in_standard_form
+from mimodet.modulation.qam import QAM
 
 _NUMBERS = 1 << 21  # Of H, in the sample that is looked at.
 
@@ -20,7 +22,7 @@ def find_contradictions(
     y: ArrayLike, H: ArrayLike, noise_var: ArrayLike, found: Detection
 ) -> list[str]:
     """A sentence for each contradiction."""
-    request = make_request(y, H, noise_var, found.qam)
+    request = in_standard_form(make_request(y, H, noise_var, found.qam))
     rx, tx = request.rx, request.tx
     if request.count == 0:
         return []
@@ -31,7 +33,8 @@ def find_contradictions(
     H, y = request.H.take(channel).astype(complex), request.y.take(at).astype(complex)
     peak = max(abs(H).max(), abs(y).max()) or 1.0
     H, y, noise = H / peak, y / peak, np.broadcast_to(request.noise(at), at.shape) / peak / peak
-    x = found.qam.points[found.indices.reshape(-1, tx)[at]]
+    x = found.qam.to_symbols(found.indices.reshape(-1, tx)[at])
+    x = x if request.alphabet.scale is None else x / request.alphabet.scale
 
     gain, power = (abs(H) ** 2).sum(axis=(1, 2)), (abs(y) ** 2).sum(axis=1)
     residual = (abs(y - (H @ x[..., None])[..., 0]) ** 2).sum(axis=1)
@@ -41,14 +44,19 @@ def find_contradictions(
     scale = float(np.mean(power / (gain + expected)))
     messages = []
     if _beyond_chance(scale, count * min(rx, tx) / 2, 1.3):
+        advice = "Check the scale of the constellation"
+        if isinstance(qam := found.qam, QAM):
+            energy = 4 / (qam.levels[1] - qam.levels[0]) ** 2
+            advice += f": unnormalised {qam.order}-QAM has mean energy {energy:g}"
+            advice += ", and needs --unnormalized"
         messages.append(
-            f"y has {scale:.3g} times the power that H, noise_var and symbols of unit mean energy "
-            "would give. Check the scale of the constellation: unnormalised "
-            f"{found.qam.order}-QAM has mean energy {2 * (found.qam.order - 1) / 3:g}."
+            f"y has {scale:.3g} times the power that H, noise_var and the constellation would "
+            f"give. {advice}."
         )
     # Decisions can fit part of the noise, so only what lies outside H's span must remain.
-    too_small = misfit < max(rx - tx, 0) / rx and _beyond_chance(
-        misfit * rx / (rx - tx), count * (rx - tx) / 2, 2.0
+    outside = rx - tx + request.alphabet.real_streams / 2
+    too_small = misfit < max(outside, 0) / rx and _beyond_chance(
+        misfit * rx / outside, count * outside / 2, 2.0
     )
     if too_small or (misfit > 1 and _beyond_chance(misfit, count * rx / 2, 2.0)):
         causes = (

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from mimodet.arrays import Numbers, check_finite
+from mimodet.arrays import Numbers, Rows, check_finite
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.request import Request
 from mimodet.kernels.gram import MAX_POWER, MIN_POWER
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Modulation
 
 PRIOR_LIMIT = 1000.0  # Beyond this an LLR is certainty, and would only cost digits.
 
@@ -21,7 +22,7 @@ class Problem:
     y: Numbers  # [C, V, rx]
     H: Numbers  # [C, 1, rx, tx]
     noise_var: Numbers  # [C, V], above zero
-    qam: QAM
+    qam: Modulation
     prior: Numbers | None = None  # [C, V, tx, bits_per_symbol]
     _seed: tuple[int, ...] = field(default=(), repr=False)
 
@@ -50,12 +51,12 @@ class Estimate:
     work: Numbers | None = None  # [C, V] iterations spent, if they vary.
 
 
-def prior_llrs(request: Request, positions: Numbers) -> Numbers | None:
-    if request.prior is None:
-        return None
-    llr = request.prior.take(positions)
+def prior_llrs(request: Request, positions: Numbers) -> Numbers:
+    """Of a request that has a prior."""
+    llr = cast(Rows, request.prior).take(positions)
     check_finite("prior", llr)
-    return np.clip(llr.astype(np.float64), -PRIOR_LIMIT, PRIOR_LIMIT).astype(request.real_dtype)
+    llr = llr if llr.dtype == request.real_dtype else llr.astype(np.float64)
+    return np.ascontiguousarray(llr.clip(-PRIOR_LIMIT, PRIOR_LIMIT), request.real_dtype)
 
 
 def rescale(H: Numbers, y: Numbers, noise: Numbers) -> tuple[Numbers, Numbers, Numbers]:
@@ -102,4 +103,5 @@ def make_problem(request: Request, chunk: Chunk) -> Problem:
         .astype(request.real_dtype)
     )
     seed = (request.seed, request.placement.first_position + int(positions[0, 0]))
-    return Problem(y, H[:, None], noise, request.qam, prior_llrs(request, positions), seed)
+    prior = None if request.prior is None else prior_llrs(request, positions)
+    return Problem(y, H[:, None], noise, request.qam, prior, seed)

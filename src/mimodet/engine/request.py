@@ -1,9 +1,9 @@
 """The arguments of one call to a detector, checked and broadcast without being copied."""
 
 import math
-import reprlib
 import secrets
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from mimodet.arrays import Numbers, Rows, as_numbers, unbroadcast
 from mimodet.engine.noise import as_variances, equalise_antennas, per_antenna_advice
 from mimodet.limits import check_antennas, check_memory
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.alphabet import Alphabet, alphabet_of
+from mimodet.modulation.constellation import Modulation, as_modulation
 from mimodet.options import Seed, convert
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -46,7 +47,8 @@ class Request:
     H: Rows
     noise_var: Numbers | Rows  # A scalar, or one per vector.
     prior: Rows | None
-    qam: QAM
+    qam: Modulation
+    alphabet: Alphabet
     soft: bool
     seed: int
     placement: Placement
@@ -61,6 +63,14 @@ class Request:
     @property
     def sharing(self) -> int:
         return self.count // max(self.channels, 1)
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether the symbols, H and y are all real, so that the noise must be too."""
+        arrays = self.alphabet.scale, self.H.array, self.y.array
+        return self.alphabet.real_streams == self.tx and not any(
+            array is not None and array.dtype.kind == "c" and array.imag.any() for array in arrays
+        )
 
     @property
     def real_dtype(self) -> np.dtype[Any]:
@@ -87,21 +97,20 @@ def make_request(
     y: ArrayLike,
     H: ArrayLike,
     noise_var: ArrayLike,
-    qam: QAM,
+    qam: object,
     soft: bool = False,
     prior: ArrayLike | None = None,
     seed: int | None = None,
     placement: Placement | None = None,
 ) -> Request:
-    if not isinstance(qam, QAM):
-        raise ValueError(f"qam is {reprlib.repr(qam)}; expected a mimodet.QAM, such as QAM(16)")
     y, H = as_numbers("y", y), as_numbers("H", H)
     shape, (rx, tx) = _leading_shape(y, H), H.shape[-2:]
     check_antennas(rx, tx)
+    qam = as_modulation(qam, tx)
     count, soft = math.prod(shape), convert("soft", soft, bool)
     single = y.dtype.type in _SINGLE and H.dtype.type in _SINGLE
     dtype = np.dtype(np.complex64 if single else np.complex128)
-    per_symbol = 4 + dtype.itemsize + soft * qam.bits_per_symbol * dtype.itemsize // 2
+    per_symbol = 4 + (3 + soft * qam.bits_per_symbol) * dtype.itemsize // 2
     check_memory(f"the result for {count:,} vectors", count * tx * per_symbol)
 
     noise = as_variances(noise_var)
@@ -116,6 +125,7 @@ def make_request(
         noise_var=_noise_rows(noise, shape, rx),
         prior=None if prior is None else _prior_rows(prior, shape, (tx, qam.bits_per_symbol)),
         qam=qam,
+        alphabet=alphabet_of(qam, tx),
         soft=soft,
         seed=secrets.randbits(64) if seed is None else convert("seed", seed, Seed),
         placement=placement or Placement(0, count),

@@ -12,7 +12,8 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.stopping import check_wanted
 
-_ANSWERS = ("mean", "precision", "logits", "estimate", "work", "cut_short", "cost", "pending")
+_ANSWERS: tuple[str, ...] = ("mean", "precision", "logits", "estimate", "variance")
+_ANSWERS += ("work", "cut_short", "cost", "pending")
 _QUESTIONS = ("matched", "energy", "noise", "position")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.request import Request
+from mimodet.kernels.alphabet import START
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
 
@@ -26,10 +27,13 @@ class ScalarBatch(NamedTuple):
     energy: Numbers
     noise: Numbers
     levels: Numbers
+    layout: Numbers
+    labels: Numbers
     mean: Numbers
     precision: Numbers
     logits: Numbers
     estimate: Numbers
+    variance: Numbers
     cost: Numbers
     work: Numbers
     cut_short: Numbers
@@ -59,11 +63,15 @@ def real_gram(gram: Numbers, n: int, out: Numbers) -> None:
 def record_candidate(
     batch: ScalarBatch, group: int, vector: int, order: Numbers, numbers: Numbers, cost: float
 ) -> None:
-    """Record the candidate whose coordinate order[i] has the level numbered numbers[i]."""
+    """Record the candidate whose coordinate order[i] has the level numbered numbers[i].
+
+    A tied coordinate has the number of its leading one.
+    """
     if cost < batch.cost[group, vector]:
         batch.cost[group, vector] = cost
         for i in range(len(order)):
-            batch.mean[group, vector, order[i]] = batch.levels[numbers[i]]
+            start = batch.layout[order[i], START]
+            batch.mean[group, vector, order[i]] = batch.levels[start + numbers[i]]
     if batch.logits.shape[3]:
         for i in range(len(order)):
             at = group, vector, np.uint64(order[i]), np.uint64(numbers[i])

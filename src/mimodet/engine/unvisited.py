@@ -7,9 +7,10 @@ explains y: the best candidate by exp(−cost/σ²)/Mᵗˣ, and the rest by y's 
 
 import math
 
-from mimodet.kernels.alphabet import MAX_MEAN, log_ratio, nearest
-from mimodet.kernels.arrays import Array, as_real, copy, fill, real_zeros, zeros
+from mimodet.kernels.alphabet import KIND, MAX_MEAN, SIZE, TIED
+from mimodet.kernels.arrays import Array, as_real, copy, fill, part, real_zeros, zeros
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.beliefs import about, score_levels
 from mimodet.kernels.cavity import cavity, rounding_floor
 from mimodet.kernels.cholesky import factorise, inverse_pivot, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
@@ -22,9 +23,12 @@ from mimodet.kernels.simd import Lanes, where
 def allow_for_unvisited(batch: Batch, limit: float) -> None:
     """`batch.logits` comes with the candidates' logits, and `batch.cost` with the decision's."""
     groups, run, tx = batch.matched.shape
-    levels, x = batch.levels, zeros(batch.gram.shape[1], batch.gram)
+    x = zeros(batch.gram.shape[1], batch.gram)
+    means, precisions = real_zeros(2 * tx, x), real_zeros(2 * tx, x)
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
-    factor, gaussian = new_factor(x), real_zeros(len(levels), x)
+    factor, room, log_vectors = new_factor(x), real_zeros(batch.labels.shape[1], x), 0.0
+    for i in range(2 * tx):
+        log_vectors += math.log(about(batch, i, SIZE)) * (about(batch, i, KIND) != TIED)
     for group in range(groups):
         gram, factored, log_determinant = batch.gram[group], -1.0, 0.0
         for vector in range(run):
@@ -42,19 +46,18 @@ def allow_for_unvisited(batch: Batch, limit: float) -> None:
             energy = batch.energy[group, vector]
             excess = batch.cost[group, vector] - (energy - inner(matched, x))
             misfit = excess / maximum(noise, rounding_floor(energy))
-            log_odds = clip(
-                misfit - log_determinant + 2 * tx * math.log(len(levels)), -MAX_MEAN, MAX_MEAN
-            )
+            log_odds = clip(misfit - log_determinant + log_vectors, -MAX_MEAN, MAX_MEAN)
             for i in range(2 * tx):
-                own = loading[i // 2]
-                mean, gain = cavity(as_real(x)[i], inverse[i // 2], own, 0.0)
-                mean, best = (
+                mean, gain = cavity(as_real(x)[i], inverse[i // 2], loading[i // 2], 0.0)
+                means[i], precisions[i] = (
                     clip(mean, -MAX_MEAN, MAX_MEAN),
-                    nearest(batch.mean[group, vector, i], levels),
+                    2.0 * gain / loading[i // 2],
                 )
-                for k in range(len(levels)):
-                    gaussian[k] = log_ratio(levels[k], best, mean, 2.0 * gain / own)
-                _mix(batch.logits[group, vector, i], gaussian, log_odds, best, levels, limit)
+            for i in range(2 * tx):
+                if about(batch, i, KIND) != TIED:
+                    gaussian = score_levels(batch, i, means, precisions, part(room, 0, 0), room)
+                    logits = part(batch.logits[group, vector, i], 0, len(gaussian))
+                    _mix(logits, gaussian, log_odds, limit)
 
 
 @inline
@@ -71,12 +74,15 @@ def _log_total(logits: Array) -> Lanes:
 
 
 @inline
-def _mix(
-    logits: Array, other: Array, log_odds: Lanes, best: Lanes, levels: Array, limit: float
-) -> None:
-    """Both are zero at the level `best`, which stays the likeliest."""
+def _mix(logits: Array, other: Array, log_odds: Lanes, limit: float) -> None:
+    """`logits` is zero at the decision alone, which stays the likeliest."""
+    at_decision = other[0]
+    for k in range(len(logits)):
+        at_decision = where(logits[k] == 0.0, other[k], at_decision)
+    for k in range(len(logits)):
+        other[k] -= at_decision
     shift = clip(log_odds + _log_total(logits) - _log_total(other), -1e4, 1e4)
     at_best = _log_add(broadcast(0.0, shift), shift)
-    for k in range(len(levels)):
+    for k in range(len(logits)):
         behind = clip(at_best - _log_add(logits[k], other[k] + shift), min(1e-3, limit), limit)
-        logits[k] = where(abs(levels[k] - best) < 1e-3, 0.0, -behind)
+        logits[k] = where(logits[k] == 0.0, 0.0, -behind)

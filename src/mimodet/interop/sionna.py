@@ -13,7 +13,7 @@ from mimodet.detectors import registry
 from mimodet.engine.base import Detector
 from mimodet.engine.whitening import whiten
 from mimodet.extras import require
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation
 from mimodet.options import convert, parse
 
 Output = Literal["bit", "symbol"]
@@ -21,7 +21,7 @@ Output = Literal["bit", "symbol"]
 
 def for_sionna(
     detector: str | Detector,
-    qam: QAM,
+    qam: Constellation,
     output: Output = "bit",
     *,
     hard_out: bool = False,
@@ -38,9 +38,9 @@ def for_sionna(
     """
     torch = require("torch", "sionna")
     method = registry.detector(detector) if isinstance(detector, str) else detector
-    if not isinstance(method, Detector) or not isinstance(qam, QAM):
+    if not isinstance(method, Detector) or not isinstance(qam, Constellation):
         came = f"detector is {reprlib.repr(detector)} and qam is {reprlib.repr(qam)}"
-        raise ValueError(f"{came}; expected a Detector or its name, and a mimodet.QAM")
+        raise ValueError(f"{came}; expected a Detector or its name, and a mimodet.QAM or the like")
     by_symbol = convert("output", output, Output) == "symbol"
     is_unstated = isinstance(detector, str) and "extrinsic" not in parse(detector)[1]
     labels = qam.to_bits(np.arange(qam.order))

@@ -10,17 +10,28 @@ from mimodet.kernels.simd import Lanes, where
 
 MAX_MEAN = 1e6  # A mean is clipped here, far outside any constellation, before it can overflow.
 
+# Kinds of coordinates: one with even, rising levels of its own; a real one whose level k goes with
+# level k of the imaginary one after it, and whose logits are those of the points; and that one.
+GRID, LEADING, TIED = range(3)
+# What a layout says of a coordinate: where its levels begin, how many there are, its kind, whether
+# its stream is real, that stream's bits per symbol, and a mask of those that it carries.
+START, SIZE, KIND, IS_REAL, BITS, MASK = range(6)
+
+
+@inline
+def level_step(levels: Array) -> Lanes:
+    return levels[1] - levels[0] if len(levels) > 1 else broadcast(1.0, levels[0])
+
 
 @inline
 def level_number(x: Lanes, levels: Array) -> Lanes:
     """Which level is nearest, counting from zero."""
-    last = len(levels) - 1
-    return clip(rint((x - levels[0]) / (levels[1] - levels[0])), 0.0, last)
+    return clip(rint((x - levels[0]) / level_step(levels)), 0.0, len(levels) - 1)
 
 
 @inline
 def level_at(number: Lanes, levels: Array) -> Lanes:
-    return fma(number, levels[1] - levels[0], levels[0])
+    return fma(number, level_step(levels), levels[0])
 
 
 @inline
@@ -39,7 +50,7 @@ def likeliest(mean: Lanes, precision: Lanes, levels: Array, logits: Array) -> tu
     """The most probable level, and its logit."""
     best = closest = nearest(mean, levels)
     logit, top = broadcast(0.0, mean), broadcast(-1e30, mean)
-    for k in range(len(logits)):
+    for k in range(len(levels) if len(logits) else 0):
         score = log_ratio(levels[k], closest, mean, precision) + logits[k]
         best, logit = where(score > top, levels[k], best), where(score > top, logits[k], logit)
         top = maximum(score, top)

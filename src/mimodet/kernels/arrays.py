@@ -259,6 +259,17 @@ def flat(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def part(typing: Any, array: Any, start: Any, length: Any) -> Any:
+    """So many entries of a vector, as a view. It must not outlive the vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = builder.gep(fields(context, builder, array, values[0])[0], [values[1]])
+        return _make(context, builder, array, data, [values[2]])
+
+    return array(array, types.intp, types.intp), emit
+
+
+@intrinsic
 def on_stack(typing: Any, length: Any, like: Any) -> Any:
     """Room for up to 16 values that LLVM can keep in registers. It must not outlive its caller."""
     kind = ArrayType(like.lanes, 1)

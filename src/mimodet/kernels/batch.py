@@ -18,7 +18,7 @@ class Needs(enum.Flag):
     STATISTICS = enum.auto()  # gram, matched, energy and noise
     RANDOMNESS = enum.auto()  # key and position
     CANDIDATES = enum.auto()  # cost and pending; for LLRs also logits
-    ESTIMATE = enum.auto()  # apart from mean
+    ESTIMATE = enum.auto()  # apart from mean; with this or CANDIDATES also variance
     WORK = enum.auto()
     CUT_SHORT = enum.auto()
 
@@ -34,7 +34,9 @@ class Batch(NamedTuple):
     matched: Array  # [groups, run, tx] Hᴴy
     energy: Array  # [groups, run] ‖y‖²
     noise: Array  # [groups, run] the complex noise variance, above zero
-    levels: Array  # [levels] the alphabet of a coordinate, rising
+    levels: Array  # Those of all coordinates. For one square QAM, the one list that they share.
+    layout: Array  # [n, ...] whole numbers, one lane wide: see alphabet.py
+    labels: Array  # [n, levels] likewise: the bits of a point's index that each level stands for
     rx: int
     stop: int  # `is_set` once the answers are not wanted any more
     key: Key  # for random numbers
@@ -46,6 +48,7 @@ class Batch(NamedTuple):
     logits: Array  # [groups, run, n, levels] the prior; [groups, run, n, 0] without one
 
     estimate: Array  # [groups, run, n] the estimate of x; `mean` itself for most detectors
+    variance: Array  # [groups, run, n] of its error; empty where that is 1/precision
     work: Array  # [groups, run] iterations, sweeps or nodes spent
     cut_short: Array  # [groups, run] 1 where a budget ended the search
     cost: Array  # [groups, run] ‖y − Hx‖² of the best candidate so far, which `mean` holds

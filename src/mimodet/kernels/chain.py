@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from mimodet.kernels.alphabet import nearest
 from mimodet.kernels.arrays import Array, as_complex, as_real, real_zeros
 from mimodet.kernels.batch import Batch
+from mimodet.kernels.beliefs import levels_of, slice_vector
 from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.compile import inline
 from mimodet.kernels.maths import any_lane, epsilon, fma, maximum, minimum
@@ -59,8 +59,7 @@ def refresh(chain: Chain, batch: Batch, group: int, vector: int) -> None:
 
 @inline
 def start_at_mean(chain: Chain, batch: Batch, group: int, vector: int) -> None:
-    for i in range(len(chain.x)):
-        chain.x[i] = nearest(batch.mean[group, vector, i], batch.levels)
+    slice_vector(batch, batch.mean[group, vector], chain.x)
     refresh(chain, batch, group, vector)
 
 
@@ -94,14 +93,15 @@ def assign(target: Chain, source: Chain, chosen: Mask) -> None:
 
 @inline
 def record_chain(chain: Chain, batch: Batch, group: int, vector: int, active: Mask) -> None:
-    """Note chain.x as a candidate in the active lanes."""
+    """Note chain.x as a candidate in the active lanes. No coordinate may be tied."""
     cost, best, table = chain.cost[0], batch.mean[group, vector], batch.logits[group, vector]
     better = active & (cost < batch.cost[group, vector])
     if any_lane(better):
         batch.cost[group, vector] = where(better, cost, batch.cost[group, vector])
         for i in range(len(best)):
             best[i] = where(better, chain.x[i], best[i])
-    for k in range(table.shape[1]):
-        for i in range(len(best)):
-            here = active & (abs(chain.x[i] - batch.levels[k]) < 1e-3)
+    for i in range(len(best) if table.shape[1] else 0):
+        levels = levels_of(batch, i)
+        for k in range(len(levels)):
+            here = active & (abs(chain.x[i] - levels[k]) < 1e-3)
             table[i, k] = where(here, minimum(cost, table[i, k]), table[i, k])

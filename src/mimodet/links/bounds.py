@@ -11,6 +11,7 @@ from mimodet.detectors.linear.mf import MF
 from mimodet.engine.base import Demapping
 from mimodet.engine.detection import Detection
 from mimodet.links.transmission import Transmission
+from mimodet.modulation.constellation import by_stream
 from mimodet.revisions import Algorithm
 
 
@@ -41,25 +42,32 @@ class MatchedFilterBound(Bound):
         norm = np.sqrt(_column_power(H))
         # Combining leaves a 1×1 link for each stream, with the gain ‖h‖ and the same noise level.
         y = norm * sent.x + (sent.noise.conj() @ H).conj() / np.where(norm > 0, norm, 1)
-        found = MF(demapping=self.demapping)(
-            y[..., None], norm[..., None, None], sent.noise_var, sent.qam, soft=soft
-        )
-        llr = None if found.llr is None else found.llr[..., 0, :]
-        return Detection(sent.qam, found.indices[..., 0], found.estimate[..., 0], llr)
+        detector, shape = MF(demapping=self.demapping), y.shape
+        indices, estimate = np.empty(shape, np.int32), np.empty_like(y)
+        llr = np.zeros((*shape, sent.qam.bits_per_symbol), norm.dtype) if soft else None
+        for qam, streams in by_stream(sent.qam, shape[-1]).groups.items():
+            links = y[..., streams, None], norm[..., streams, None, None]
+            found = detector(*links, sent.noise_var, qam, soft=soft)
+            indices[..., streams] = found.indices[..., 0]
+            estimate[..., streams] = found.estimate[..., 0]
+            if llr is not None and found.llr is not None:
+                llr[..., streams, : qam.bits_per_symbol] = found.llr[..., 0, :]
+        return Detection(sent.qam, indices, estimate, llr)
 
 
 @dataclass(frozen=True)
 class MLBound(Bound):
     """A lower bound on ML's errors: a vector counts only if another one fits y better than it.
 
-    The rivals are auto's answer and the sent vector's best single step. The bound is strict for
-    the vector error rate. Bit and symbol errors are those of the rival, which stands in for ML's.
+    The rivals are auto's answer and the sent vector's best change of one symbol. The bound is
+    strict for the vector error rate. Bit and symbol errors are the rival's, in place of ML's.
 
     Options:
         effort: auto's.
     """
 
     name = "ml"
+    revision = 2
 
     effort: Effort = 4.0
 
@@ -73,13 +81,11 @@ class MLBound(Bound):
         shift = (sent.x - found.symbols) @ H.mT
         by_search = ((shift + 2 * sent.noise) * shift.conj()).real.sum(-1)
 
-        step, x = qam.levels[1] - qam.levels[0], sent.x.view(sent.x.real.dtype)
-        slope = (sent.noise @ H.conj()).view(x.dtype)
-        moved = x + step * np.sign(slope)
-        changes = step**2 * np.repeat(_column_power(H), 2, -1) - 2 * step * abs(slope)
-        changes[abs(moved) > qam.levels[-1] + step / 2] = np.inf
-        is_best = np.arange(x.shape[-1]) == changes.argmin(-1)[..., None]
-        stepped = np.where(is_best, moved, x).astype(x.dtype).view(sent.x.dtype)
+        power = _column_power(H)
+        offset = sent.noise @ H.conj() / np.where(power > 0, power, 1)
+        moved = qam.to_symbols(qam.nearest(sent.x + offset), sent.x.dtype)
+        changes = power * (abs(moved - sent.x - offset) ** 2 - abs(offset) ** 2)
+        stepped = np.where(np.arange(H.shape[-1]) == changes.argmin(-1)[..., None], moved, sent.x)
 
         winner = np.argmin([0 * by_search, by_search, changes.min(-1)], 0)[..., None]
         best = np.choose(winner, [sent.x, found.symbols, stepped])

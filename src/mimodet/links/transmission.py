@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 from mimodet.arrays import Numbers
 from mimodet.engine.request import Placement, Request, make_request
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Modulation
 
 
 @dataclass(frozen=True)
 class Transmission:
     """C channel draws with V vectors on each."""
 
-    qam: QAM
+    qam: Modulation
     indices: Numbers  # [C, V, tx]
     x: Numbers  # [C, V, tx]
     H: Numbers  # [C, 1, rx, tx]

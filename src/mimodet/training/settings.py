@@ -10,24 +10,25 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
-from mimodet.channels.choice import ChannelChoice, channel_file, open_channel, size_of
+from mimodet.channels.choice import ChannelChoice, channel_files, open_channel, size_of
+from mimodet.files.constellations import choose_modulation
 from mimodet.kernels.threads import ThreadCount
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.qam import QAM, square_qam
 from mimodet.options import Count, Decibels, Positive, Seed, Setting, convert
 from mimodet.ranges import expand
 
 Snrs = str | float | Iterable[float]  # dB: one, "low:high" for any between, or a list to draw from.
 
 
-def _as_qam(name: str, given: int | QAM) -> QAM:
-    return given if isinstance(given, QAM) else QAM(given)
+def _as_qam(name: str, given: int | str | QAM) -> QAM:
+    return square_qam("training", choose_modulation(given))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(ChannelChoice):
     """The flags of `mimodet train`. Those left as None come from the detector's recipe."""
 
-    qam: Setting[int | QAM, QAM] = Setting(_as_qam, 4)
+    qam: Setting[int | str | QAM, QAM] = Setting(_as_qam, 4)
     snr: Setting[Snrs, Snrs] = Setting(lambda _, given: given, 0.0)
     steps: Count | None = None
     learning_rate: Positive | None = None
@@ -77,8 +78,7 @@ class Settings(ChannelChoice):
         flags = {"rx": self.size[0], "tx": self.size[1]} | self.changed() | {"qam": self.qam.order}
         flags["snr"] = (":" if is_range else ",").join(f"{value:g}" for value in snrs)
         if "channel" in flags:
-            path = channel_file(self.channel)
-            flags["channel"] = path.name if path else self.model
+            flags["channel"] = [path.name for path in channel_files(self.channel)] or self.model
         words = ["mimodet", "train", spec]
         for name, value in flags.items():
             if name == "incremental":

@@ -20,7 +20,9 @@ from mimodet.engine.request import Request
 from mimodet.extras import require
 from mimodet.files.weights import About, Weights, load_weights
 from mimodet.kernels.batch import Batch, Needs
-from mimodet.modulation.qam import QAM
+from mimodet.kernels.beliefs import measure_variance
+from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.qam import QAM, square_qam
 from mimodet.options import Count, write
 
 if TYPE_CHECKING:
@@ -83,13 +85,14 @@ class Learned(Detector):
     def forward(self, parameters: Parameters, system: System) -> Iterator[Layer]:
         raise NotImplementedError
 
-    def check_trainable(self, qam: QAM) -> None:
+    def check_trainable(self, qam: Modulation) -> None:
         """Raise ValueError for a constellation that the network cannot be trained for."""
+        square_qam(self.name, qam)
 
     def shaping(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._shaping}
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
+    def check(self, rx: int, tx: int, qam: Modulation) -> None:
         self.check_trainable(qam)
         self.weights_for(rx, tx, qam)
 
@@ -100,7 +103,7 @@ class Learned(Detector):
             weights for weights in stock if (weights.about.detector, weights.about.options) == kind
         ]
 
-    def find_weights(self, rx: int, tx: int, qam: QAM) -> Weights | None:
+    def find_weights(self, rx: int, tx: int, qam: Modulation) -> Weights | None:
         for weights in self._candidates():
             about = weights.about
             deep_enough = about.layers >= (self.layers or 0)
@@ -113,7 +116,7 @@ class Learned(Detector):
         given = {name: getattr(self, name) for name in ("layers", *self._shaping)}
         return write(self.name, {k: v for k, v in given.items() if v != self._shaping.get(k)})
 
-    def weights_for(self, rx: int, tx: int, qam: QAM) -> Weights:
+    def weights_for(self, rx: int, tx: int, qam: Modulation) -> Weights:
         if weights := self.find_weights(rx, tx, qam):
             return weights
         held = " and ".join(
@@ -134,7 +137,7 @@ class Learned(Detector):
     def first_layers(self, parameters: Parameters, count: int | None) -> Parameters:
         return {k: v if k in self._shared else v[:count] for k, v in parameters.items()}
 
-    def parameters(self, rx: int, tx: int, qam: QAM) -> Parameters:
+    def parameters(self, rx: int, tx: int, qam: Modulation) -> Parameters:
         """The trained values, as NumPy arrays."""
         self.check_trainable(qam)
         return self.first_layers(self.weights_for(rx, tx, qam).tensors, self.layers)
@@ -175,10 +178,13 @@ class Learned(Detector):
         if self._saturates and request.soft:
             batch.logits.values[...] = candidates.UNSEEN
             candidates.candidates_to_beliefs(batch)
+        else:
+            measure_variance(batch)
 
     def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         problem = make_problem(request, chunk)
-        system = System(np, problem.y, problem.H[:, 0], problem.noise_var[..., None], problem.qam)
+        qam = square_qam(self.name, problem.qam)
+        system = System(np, problem.y, problem.H[:, 0], problem.noise_var[..., None], qam)
         parameters = self._parameters_for(problem, system)
         parameters = {k: v.astype(request.real_dtype, copy=False) for k, v in parameters.items()}
         with np.errstate(all="ignore"):  # A network that diverges is made finite afterwards.

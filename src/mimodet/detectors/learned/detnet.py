@@ -8,7 +8,8 @@ from pydantic import Field
 
 from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Layer, Parameters, System
-from mimodet.modulation.qam import QAM, check_qpsk
+from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.qam import check_qpsk
 
 Width = Annotated[float, Field(gt=0, le=64)]
 
@@ -35,7 +36,7 @@ class DetNet(Learned):
     hidden: Width | None = None
     memory: Width | None = None
 
-    def check_trainable(self, qam: QAM) -> None:
+    def check_trainable(self, qam: Modulation) -> None:
         check_qpsk(self.name, qam)
 
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:

@@ -9,6 +9,7 @@ from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.engine.problem import Problem
 from mimodet.extras import require, serial_torch
+from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import QAM
 from mimodet.options import Count, Positive
 
@@ -68,8 +69,9 @@ class MMNet(MMNetIID):
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:
         return {"step": (layers, tx, rx, 2), "theta": (layers, 2 * tx), "channel": (rx, tx, 2)}
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
+    def check(self, rx: int, tx: int, qam: Modulation) -> None:
         if self._loaded is None:
+            self.check_trainable(qam)
             require("torch", "train")
         else:
             super().check(rx, tx, qam)
@@ -83,7 +85,7 @@ class MMNet(MMNetIID):
     def _parameters_for(self, problem: Problem, system: System) -> Parameters:
         if self._loaded is None:
             noise = np.median(problem.noise_var, 1)[:, None, None]
-            return self.fit(system.complex_H, noise, problem.qam, problem.rng)
+            return self.fit(system.complex_H, noise, system.qam, problem.rng)
         parameters = super()._parameters_for(problem, system)
         trained = parameters["channel"].view(np.complex64)[..., 0]
         if (np.mean(abs(system.complex_H - trained) ** 2, (1, 2)) > 0.5).any():

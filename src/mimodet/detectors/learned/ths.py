@@ -9,7 +9,8 @@ from mimodet.detectors.learned.base import CompiledNetwork
 from mimodet.detectors.learned.system import Layer, Parameters, System
 from mimodet.detectors.message_passing.hs import relax
 from mimodet.kernels.batch import Batch
-from mimodet.modulation.qam import QAM, check_qpsk
+from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.qam import check_qpsk
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class THS(CompiledNetwork):
     soft_revision = 2
     _saturates = True
 
-    def check_trainable(self, qam: QAM) -> None:
+    def check_trainable(self, qam: Modulation) -> None:
         check_qpsk(self.name, qam)
 
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor
-from mimodet.modulation.qam import QAM, check_qpsk
+from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.qam import check_qpsk
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class ScalableTPG(Learned):
     soft_revision = 2
     _saturates = True
 
-    def check_trainable(self, qam: QAM) -> None:
+    def check_trainable(self, qam: Modulation) -> None:
         check_qpsk(self.name, qam)
 
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:

@@ -3,27 +3,31 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import LaneDetector
-from mimodet.kernels.arrays import copy, fill, real_zeros, zeros
-from mimodet.kernels.batch import Batch, set_stream
+from mimodet.kernels.arrays import Array, as_real, copy, fill, real_zeros
+from mimodet.kernels.batch import Batch
 from mimodet.kernels.cavity import cavity, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import any_lane, maximum
-from mimodet.modulation.qam import QAM
+from mimodet.kernels.maths import any_lane, broadcast, maximum
+from mimodet.kernels.unknowns import load_for_lmmse, new_unknowns, unknown_of
+from mimodet.modulation.alphabet import alphabet_of
+from mimodet.modulation.constellation import Modulation
 
 
 @dataclass(frozen=True)
 class LMMSE(LaneDetector):
-    """Linear MMSE: x = (HᴴH + σ²I)⁻¹Hᴴy.
+    """Linear MMSE: x = (HᴴH + σ²I)⁻¹Hᴴy. With real streams, as in BPSK, it is widely linear.
 
     Options:
         unbiased: undo the shrinking towards zero before slicing. Many papers do not.
 
+    >>> from mimodet import QAM
     >>> LMMSE()([0.6 - 0.8j, 0.1], [[1, 0], [1, 1]], 0.1, QAM(4)).bits.tolist()
     [[0, 1], [1, 0]]
     """
 
     name = "lmmse"
+    _spellings = ("mmse",)
 
     unbiased: bool = True
 
@@ -36,11 +40,14 @@ class ZF(LaneDetector):
     """Zero forcing: x = (HᴴH)⁻¹Hᴴy."""
 
     name = "zf"
+    _spellings = ("zeroforcing",)
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
-        if tx > rx:
+    def check(self, rx: int, tx: int, qam: Modulation) -> None:
+        real = alphabet_of(qam, tx).real_streams
+        if tx - real / 2 > rx:
+            each = "half an antenna for each real stream" if real else "as many antennas as streams"
             raise ValueError(
-                f"zf needs at least as many antennas as streams, but rx is {rx} and tx is {tx}; "
+                f"zf needs at least {each}, but rx is {rx} and tx is {tx}; "
                 "lmmse and ep take any size"
             )
 
@@ -48,27 +55,31 @@ class ZF(LaneDetector):
         equalise(batch, 0.0, True)
 
 
-@kernel
 def equalise(batch: Batch, regularisation: float, unbiased: bool) -> None:
-    groups, run, tx = batch.matched.shape
-    x = zeros(batch.gram.shape[1], batch.gram)
+    _equalise(batch, new_unknowns(batch), regularisation, unbiased)
+
+
+@kernel
+def _equalise(batch: Batch, x: Array, regularisation: float, unbiased: bool) -> None:
+    groups, run, n = batch.mean.shape
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
-    factor = new_factor(x)
+    scale, gain, factor = real_zeros(len(x), x), real_zeros(len(x), x), new_factor(x)
     for group in range(groups):
         gram, factored = batch.gram[group], -1.0
         for vector in range(run):
             noise = batch.noise[group, vector]
             if any_lane(regularisation * noise != factored):
                 factored = regularisation * noise
-                for i in range(len(x)):
-                    loading[i] = maximum(factored, rounding_floor(gram[i, i]))
+                load_for_lmmse(batch, gram, factored, loading)
                 factorise(factor, gram, loading, inverse)
+                for j in range(len(x)):
+                    scale[j], gain[j] = broadcast(1.0, noise), 1.0 / inverse[j]
+                    if unbiased:
+                        scale[j], gain[j] = cavity(scale[j], inverse[j], loading[j], 0.0)
             fill(x, 0.0)
-            copy(x, batch.matched[group, vector])
+            copy(as_real(x), as_real(batch.matched[group, vector]))
             solve(factor, x)
-            for i in range(tx):
-                mean, gain = cavity(x[i], inverse[i], loading[i], 0.0)
-                variance = maximum(noise, loading[i]) / gain
-                if not unbiased:
-                    mean, variance = x[i], loading[i] * inverse[i]
-                set_stream(batch, group, vector, i, mean, variance)
+            for i in range(n):
+                j, least = unknown_of(i, x), rounding_floor(gram[i // 2, i // 2])
+                batch.mean[group, vector, i] = as_real(x)[i] * scale[j]
+                batch.precision[group, vector, i] = 2.0 * gain[j] / maximum(noise, least)

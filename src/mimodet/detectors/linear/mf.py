@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import LaneDetector
-from mimodet.kernels.arrays import fill, real_zeros
-from mimodet.kernels.batch import Batch, set_stream
-from mimodet.kernels.cavity import rounding_floor
+from mimodet.kernels.arrays import as_real, fill, real_zeros
+from mimodet.kernels.batch import Batch
+from mimodet.kernels.beliefs import mean_energy
+from mimodet.kernels.chain import curvature
+from mimodet.kernels.cholesky import entry
 from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import maximum, squared
+from mimodet.kernels.maths import squared
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class MF(LaneDetector):
     """Matched filter, or maximum-ratio combining: xᵢ = hᵢᴴy / ‖hᵢ‖². Other streams are noise."""
 
     name = "mf"
+    _spellings = ("mrc", "matchedfilter")
 
     def _detect(self, batch: Batch) -> None:
         _match(batch)
@@ -22,19 +25,19 @@ class MF(LaneDetector):
 
 @kernel
 def _match(batch: Batch) -> None:
-    groups, run, tx = batch.matched.shape
-    interference = real_zeros(tx, batch.gram)
+    groups, run, n = batch.mean.shape
+    interference = real_zeros(n, batch.gram)
     for group in range(groups):
         gram = batch.gram[group]
         fill(interference, 0.0)
-        for i in range(tx):
-            for j in range(i):
-                interference[i] += squared(gram[i, j])
-                interference[j] += squared(gram[i, j])
+        for i in range(n):
+            for j in range(i & ~1):
+                coupling = squared(entry(gram, i, j, interference))
+                interference[i] += coupling * mean_energy(batch, j)
+                interference[j] += coupling * mean_energy(batch, i)
         for vector in range(run):
-            for i in range(tx):
-                gain = maximum(gram[i, i].real, rounding_floor(gram[i, i]))
-                variance = (interference[i] / gain + batch.noise[group, vector]) / gain
-                set_stream(
-                    batch, group, vector, i, batch.matched[group, vector, i] / gain, variance
-                )
+            matched, noise = as_real(batch.matched[group, vector]), batch.noise[group, vector]
+            for i in range(n):
+                gain = curvature(gram, i)
+                batch.mean[group, vector, i] = matched[i] / gain
+                batch.precision[group, vector, i] = gain / (interference[i] / gain + 0.5 * noise)

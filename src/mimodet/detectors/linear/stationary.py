@@ -92,6 +92,7 @@ class GaussSeidel(IterativeSolver):
     """
 
     name = "gauss-seidel"
+    _spellings = ("gs",)
 
     iterations: Count = 10
 

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import Extrinsic, LaneDetector
-from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import soften_vector, start_from_prior
 from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import broadcast, maximum
-from mimodet.kernels.products import multiply
+from mimodet.kernels.products import inner, multiply
 from mimodet.options import Count, Damping
 
 
@@ -25,6 +25,7 @@ class AMP(LaneDetector, Extrinsic):
     """
 
     name = "amp"
+    _spellings = ("lama",)
     _needs = Needs.STATISTICS | Needs.ESTIMATE
 
     iterations: Count = 20
@@ -46,27 +47,24 @@ def _pass_messages(batch: Batch, iterations: int, damping: float) -> None:
         for i in range(n):
             gain[i] = maximum(gram[i // 2, i // 2].real, rounding_floor(zero))
         for vector in range(run):
-            x, prior = batch.estimate[group, vector], batch.logits[group, vector]
-            matched = as_real(batch.matched[group, vector])
-            noise = maximum(batch.noise[group, vector], rounding_floor(zero + n))
-            unknown = interference = zero
-            for i in range(n):
-                x[i], variance = moments(zero, zero, levels, prior[i])
-                unknown += gain[i] * variance
+            at = group, vector
+            matched, x, variance = (
+                as_real(batch.matched[at]),
+                batch.estimate[at],
+                batch.variance[at],
+            )
+            noise, interference = maximum(batch.noise[at], rounding_floor(zero + n)), zero
+            start_from_prior(batch, group, vector)
             fill(score, 0.0)
             for iteration in range(iterations):
                 new = 1.0 - damping if iteration else 1.0
-                interference += new * (unknown * (1 / batch.rx) - interference)
-                tau, unknown = interference + noise, zero
+                interference += new * (inner(gain, variance) * (1 / batch.rx) - interference)
+                tau = interference + noise
                 multiply(gram, as_complex(x), as_complex(product))
                 for i in range(n):
                     onsager = interference * score[i]
                     score[i] += new * ((matched[i] - product[i] + onsager) / tau - score[i])
                     smooth_x[i] = smooth_x[i] + new * (x[i] - smooth_x[i]) if iteration else x[i]
-                    seen, precision = smooth_x[i] + tau * score[i] / gain[i], 2.0 * gain[i] / tau
-                    x[i], variance = moments(seen, precision, levels, prior[i])
-                    unknown += gain[i] * variance
-                    batch.mean[group, vector, i], batch.precision[group, vector, i] = (
-                        seen,
-                        precision,
-                    )
+                    batch.mean[group, vector, i] = smooth_x[i] + tau * score[i] / gain[i]
+                    batch.precision[group, vector, i] = 2.0 * gain[i] / tau
+                soften_vector(batch, group, vector)

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mimodet.engine.base import Extrinsic, LaneDetector
-from mimodet.kernels.alphabet import moments
+from mimodet.kernels.alphabet import GRID, KIND, SIZE
 from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import about, soften_vector, start_from_prior
 from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
@@ -38,9 +39,7 @@ class EP(LaneDetector, Extrinsic):
     start: Literal["sionna", "textbook"] = "sionna"
 
     def _detect(self, batch: Batch) -> None:
-        levels = batch.levels.shape[0]
-        widening = levels / (levels - 1) if self.start == "sionna" else 1.0
-        _propagate(batch, self.iterations, self.damping, widening)
+        _propagate(batch, self.iterations, self.damping, self.start == "sionna")
 
 
 @inline
@@ -50,29 +49,35 @@ def _least_variance(gain: Lanes, noise: Lanes) -> Lanes:
 
 
 @kernel
-def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -> None:
+def _propagate(batch: Batch, iterations: int, damping: float, widen: bool) -> None:
     groups, run, n = batch.mean.shape
     x = real_zeros(2 * batch.gram.shape[1], batch.gram)
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
     # Site i is exp(γx − λx²/2).
     lam, gamma, noise = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
     shift, ceiling, floor = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
-    factor, levels = new_factor(x), batch.levels
-    zero = broadcast(0.0, levels[0])
+    factor, widening = new_factor(x), real_zeros(n, x)
+    for i in range(n):
+        side = about(batch, i, SIZE) ** (1.0 if about(batch, i, KIND) == GRID else 0.5)
+        widening[i] = side / max(side - 1, side / 2) if widen else 1.0
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
-            matched, prior = as_real(batch.matched[group, vector]), batch.logits[group, vector]
+            at = group, vector
+            matched, seen, precision = (
+                as_real(batch.matched[at]),
+                batch.mean[at],
+                batch.precision[at],
+            )
+            mean, variance = batch.estimate[at], batch.variance[at]
+            start_from_prior(batch, group, vector)
             for i in range(n):
                 least = rounding_floor(gram[i // 2, i // 2])
-                noise[i] = 0.5 * maximum(batch.noise[group, vector], least)
+                noise[i] = 0.5 * maximum(batch.noise[at], least)
                 ceiling[i] = rounding_ceiling(gram[i // 2, i // 2].real + noise[i])
                 floor[i] = _least_variance(gram[i // 2, i // 2].real, noise[i])
-                mean, variance = zero, zero + 0.5
-                if prior.shape[1]:
-                    mean, variance = moments(zero, zero, levels, prior[i])
-                lam[i] = 1.0 / maximum(variance * widening, floor[i])
-                gamma[i] = mean * lam[i]
+                lam[i] = 1.0 / maximum(variance[i] * widening[i], floor[i])
+                gamma[i] = mean[i] * lam[i]
             fill(loading, 1.0)
             fill(x, 0.0)
             for _ in range(iterations):
@@ -85,13 +90,12 @@ def _propagate(batch: Batch, iterations: int, damping: float, widening: float) -
                 factorise(factor, gram, loading, inverse)
                 solve(factor, x)
                 for i in range(n):
-                    seen, gain = cavity(x[i], inverse[i], loading[i], shift[i])
-                    precision = minimum(gain / noise[i], 1.0 / floor[i])
-                    mean, variance = moments(seen, precision, levels, prior[i])
-                    variance = maximum(variance, floor[i])
-                    _refit(lam, gamma, i, seen, precision, mean, variance, damping)
-                    at = group, vector, i
-                    batch.mean[at], batch.precision[at], batch.estimate[at] = seen, precision, mean
+                    seen[i], gain = cavity(x[i], inverse[i], loading[i], shift[i])
+                    precision[i] = minimum(gain / noise[i], 1.0 / floor[i])
+                soften_vector(batch, group, vector)
+                for i in range(n):
+                    spread = maximum(variance[i], floor[i])
+                    _refit(lam, gamma, i, seen[i], precision[i], mean[i], spread, damping)
 
 
 @inline

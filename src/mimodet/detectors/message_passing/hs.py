@@ -13,7 +13,8 @@ from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import clip, tanh
 from mimodet.kernels.products import multiply
-from mimodet.modulation.qam import QAM, check_qpsk
+from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.qam import check_qpsk
 from mimodet.options import Count, Positive
 
 
@@ -39,7 +40,7 @@ class HS(CandidateDetector):
     lam: Positive = 1.0
     beta: Positive = 1.0
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
+    def check(self, rx: int, tx: int, qam: Modulation) -> None:
         check_qpsk(self.name, qam)
 
     def _search(self, batch: Batch) -> None:

@@ -7,12 +7,13 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.engine.base import Extrinsic
 from mimodet.engine.chunks import Chunk, Chunking
-from mimodet.engine.loading import lane_levels
+from mimodet.engine.loading import lane_tables
 from mimodet.engine.problem import make_problem
 from mimodet.engine.request import Request
 from mimodet.kernels.alphabet import moments
 from mimodet.kernels.arrays import Array, LaneArray, across_lanes, fill, zeros
 from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import measure_variance
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, broadcast, epsilon, fma, maximum, sum_lanes
 from mimodet.kernels.simd import Lanes
@@ -35,6 +36,7 @@ class IGA(Extrinsic):
 
     name = "iga"
     _needs = Needs.ESTIMATE | Needs.WORK
+    _square_only = True
 
     iterations: Count = 30
     damping: Damping = 0.4
@@ -45,7 +47,7 @@ class IGA(Extrinsic):
 
     def _chunking(self, request: Request) -> Chunking:
         # A vector takes no such memory, but it is as much work as a channel.
-        size = request.tx * max(request.rx, len(request.qam.levels)) * request.dtype.itemsize
+        size = request.tx * max(request.rx, request.alphabet.most_levels) * request.dtype.itemsize
         return Chunking(request, 1, size, size, 1 << 20)
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
@@ -58,13 +60,14 @@ class IGA(Extrinsic):
         width = G.values.shape[-1]
         out = LaneArray((3, *problem.noise_var.shape, G.shape[2]), real, width)
         options = self.iterations, 1 - self.damping, self.tolerance
-        levels, y = lane_levels(request.qam, real, width), problem.y.view(real)
+        levels, y = lane_tables(request.alphabet, real, width)["levels"], problem.y.view(real)
         work = batch.work.values[..., 0]
         _project(G, y, problem.noise_var, levels, prior, *options, out, work, batch.stop)
         for array, values in zip(
             (batch.mean, batch.precision, batch.estimate), out.values, strict=True
         ):
             array.values[..., 0] = values.reshape(*problem.noise_var.shape, -1)[..., :n]
+        measure_variance(batch)
 
 
 # A message ξ (eq. 70) is linear·s − precision·s²/2 for the symbol s, whatever the QAM order.

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import Extrinsic, LaneDetector
-from mimodet.kernels.alphabet import moments
-from mimodet.kernels.arrays import Array, as_complex, fill, real_zeros, zeros
-from mimodet.kernels.batch import Batch, Needs, set_stream
+from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
+from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import soften_vector, start_from_prior
 from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import broadcast, maximum, minimum
+from mimodet.kernels.compile import kernel
+from mimodet.kernels.maths import maximum, minimum
 from mimodet.kernels.stopping import is_set
+from mimodet.kernels.unknowns import new_unknowns, unknown_of
 from mimodet.options import Count, Damping
 
 
@@ -26,59 +27,46 @@ class MMSEPIC(LaneDetector, Extrinsic):
     """
 
     name = "mmse-pic"
+    _spellings = ("pic",)
     _needs = Needs.STATISTICS | Needs.ESTIMATE
 
     iterations: Count = 4
     damping: Damping = 0.0
 
     def _detect(self, batch: Batch) -> None:
-        _cancel(batch, self.iterations, self.damping)
-
-
-@inline
-def _soften(batch: Batch, group: int, vector: int, variance: Array, new: float) -> None:
-    """Move the soft symbols, in `batch.estimate`, and their variances towards the beliefs."""
-    x = batch.estimate[group, vector]
-    for stream in range(len(x) // 2):
-        variance[stream] *= 1.0 - new
-        for i in range(2 * stream, 2 * stream + 2):
-            at = group, vector, i
-            mean, part = moments(
-                batch.mean[at], batch.precision[at], batch.levels, batch.logits[at]
-            )
-            x[i] += new * (mean - x[i])
-            variance[stream] += new * part
+        _cancel(batch, new_unknowns(batch), self.iterations, self.damping)
 
 
 @kernel
-def _cancel(batch: Batch, iterations: int, damping: float) -> None:
-    groups, run, tx = batch.matched.shape
-    x = zeros(batch.gram.shape[1], batch.gram)
-    loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
-    variance, noise, factor = real_zeros(tx, x), real_zeros(tx, x), new_factor(x)
-    tiny = broadcast(1e-20, batch.levels[0])
+def _cancel(batch: Batch, x: Array, iterations: int, damping: float) -> None:
+    groups, run, n = batch.mean.shape
+    loading, inverse, noise = real_zeros(len(x), x), real_zeros(len(x), x), real_zeros(n, x)
+    soft, variance, factor = real_zeros(n, x), real_zeros(n, x), new_factor(x)
+    parts, is_complex = as_real(x), unknown_of(1, x) == 0
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
-            soft = as_complex(batch.estimate[group, vector])
-            for array in (batch.mean, batch.precision, batch.estimate):
-                fill(array[group, vector], 0.0)
+            at = group, vector
+            start_from_prior(batch, group, vector)
             fill(loading, 1.0)
             fill(x, 0.0)
-            for iteration in range(iterations + 1):
+            for iteration in range(iterations):
                 if is_set(batch.stop):
                     return
-                damped = 1 < iteration < iterations
-                _soften(batch, group, vector, variance, 1.0 - damping if damped else 1.0)
-                if iteration == iterations:
-                    break
-                for i in range(tx):
-                    noise[i] = maximum(batch.noise[group, vector], rounding_floor(gram[i, i]))
-                    ceiling = rounding_ceiling(gram[i, i].real + noise[i])
-                    loading[i] = minimum(noise[i] / maximum(variance[i], tiny), ceiling)
-                    x[i] = batch.matched[group, vector, i] + loading[i] * soft[i]
+                old = damping if iteration > 1 else 0.0
+                for i in range(n):
+                    soft[i] = old * soft[i] + (1.0 - old) * batch.estimate[at][i]
+                    variance[i] = old * variance[i] + (1.0 - old) * batch.variance[at][i]
+                for i in range(n):
+                    j, diagonal = unknown_of(i, x), gram[i // 2, i // 2].real
+                    noise[i] = maximum(batch.noise[at], rounding_floor(diagonal))
+                    spread = maximum(variance[i] + variance[i ^ 1 if is_complex else i], 1e-20)
+                    loading[j] = minimum(noise[i] / spread, rounding_ceiling(diagonal + noise[i]))
+                    parts[i] = as_real(batch.matched[at])[i] + loading[j] * soft[i]
                 factorise(factor, gram, loading, inverse)
                 solve(factor, x)
-                for i in range(tx):
-                    seen, gain = cavity(x[i], inverse[i], loading[i], loading[i] * soft[i])
-                    set_stream(batch, group, vector, i, seen, noise[i] / gain)
+                for i in range(n):
+                    j = unknown_of(i, x)
+                    seen, gain = cavity(parts[i], inverse[j], loading[j], loading[j] * soft[i])
+                    batch.mean[at][i], batch.precision[at][i] = seen, 2.0 * gain / noise[i]
+                soften_vector(batch, group, vector)

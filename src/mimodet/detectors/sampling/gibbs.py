@@ -37,6 +37,7 @@ class Gibbs(CandidateDetector):
     """
 
     name = "gibbs"
+    _square_only = True
     _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.RANDOMNESS
 
     sweeps: Count = 50

@@ -63,6 +63,7 @@ class IRSD(CandidateDetector):
     """
 
     name = "irsd"
+    _square_only = True
     _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.RANDOMNESS
 
     moves: Whole = 10

@@ -66,6 +66,7 @@ class MGS(CandidateDetector):
     """
 
     name = "mgs"
+    _square_only = True
     _greedy: ClassVar[bool] = False
 
     sweeps: Count | None = None

@@ -54,6 +54,7 @@ class ERTS(ScalarDetector):
     """
 
     name = "erts"
+    _square_only = True
 
     restarts: Restarts = 500
     moves: Count = 300

@@ -7,13 +7,14 @@ import numpy as np
 from pydantic import Field
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, prepare_tree
+from mimodet.detectors.search.tree import Tree, branch, new_tree, prepare_tree
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars, record_candidate
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
 from mimodet.limits import check_memory
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.alphabet import alphabet_of
+from mimodet.modulation.constellation import Modulation
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,10 @@ class KBest(ScalarDetector):
 
     k: Annotated[int, Field(ge=1, le=1 << 20)] = 64
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
-        check_memory(f"kbest with k={self.k}", self.k * (64 * tx + 16 * len(qam.levels)))
+    def check(self, rx: int, tx: int, qam: Modulation) -> None:
+        check_memory(
+            f"kbest with k={self.k}", self.k * (64 * tx + 16 * alphabet_of(qam, tx).most_levels)
+        )
 
     def _search(self, batch: Batch) -> None:
         _search(as_scalars(batch), self.k)
@@ -70,75 +73,80 @@ class Paths(NamedTuple):
     number: Numbers  # [n, k] of the level taken
     worst: Numbers  # [n] the highest cost kept at each depth; infinite where all were kept
     left: Numbers  # [2, k, n] z less the part of the levels taken; depths alternate between two
-    scratch: Numbers  # [3, room], where room is k·levels
+    scratch: Numbers  # [5, room], where room is k·levels
     keys: Numbers  # [room] the children's costs in single precision, to select by
     kept: Numbers  # [room + 1] the children that survive
 
 
 @inline
 def new_paths(batch: ScalarBatch, k: int) -> Paths:
-    n, room, real = batch.mean.shape[2], k * len(batch.levels), batch.mean.dtype
+    n, room, real = batch.mean.shape[2], k * batch.labels.shape[1], batch.mean.dtype
     return Paths(
         np.empty(k, real),
         np.empty((n, k), np.uint32),
-        np.empty((n, k), np.uint8),
+        np.empty((n, k), np.uint16),
         np.empty(n, real),
         np.empty((2, k, n), real),
-        np.empty((3, max(room, n)), real),
+        np.empty((5, max(room, n)), real),
         np.empty(room, np.float32),
         np.empty(room + 1, np.uint32),
     )
 
 
 @kernel
-def search_breadth_first(paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, k: int) -> int:
-    """Search with k paths, and return the number of leaves. `prior` is [n, levels or 0]."""
-    n, count = len(tree.z), 1
-    paths.cost[0], paths.left[n % 2, 0] = 0, tree.z
-    for depth in range(n - 1, -1, -1):
-        children = _expand(paths, tree, levels, prior, depth, count)
+def search_breadth_first(paths: Paths, tree: Tree, k: int) -> int:
+    """Search with k paths, and return the number of leaves."""
+    depth, count, side = len(tree.z) - 1, 1, 0
+    paths.cost[0], paths.left[side, 0], paths.worst[:] = 0, tree.z, np.inf
+    while depth >= 0:
+        children = _expand(paths, tree, paths.left[side], depth, count)
         survivors = _select_least(paths.keys[:children], k, paths.kept)
-        _extend(paths, tree, levels, depth, count, survivors)
-        paths.worst[depth] = paths.cost[:survivors].max() if children > k else np.inf
-        count = survivors
+        _extend(paths, tree, side, depth, count, survivors)
+        if children > k:
+            paths.worst[depth] = paths.cost[:survivors].max()
+        depth, count, side = depth - tree.span[depth], survivors, 1 - side
     return count
 
 
 @inline
-def _expand(
-    paths: Paths, tree: Tree, levels: Numbers, prior: Numbers, depth: int, parents: int
-) -> int:
+def _expand(paths: Paths, tree: Tree, left: Numbers, depth: int, parents: int) -> int:
     """Each path's partial cost with each level. Path p with level m is child m·parents + p."""
-    costs, heads, cost = paths.scratch[0], paths.scratch[1], paths.cost
-    alpha, pivot, left = tree.alpha[0], tree.R[depth, depth], paths.left[(depth + 1) % 2]
+    costs, heads, below, cost = paths.scratch[0], paths.scratch[1], paths.scratch[2], paths.cost
     for p in range(parents):
-        heads[p] = left[p, depth]
-    for m in range(len(levels)):
-        children, level, largest = costs[m * parents :], levels[m], levels[0]
+        heads[p], below[p] = left[p, depth], left[p, max(depth - 1, 0)]
+    for m in range(tree.branches[depth]):
+        children, (aim, aim_below, bias) = costs[m * parents :], branch(tree, depth, m)
         for p in range(parents):
-            children[p] = cost[p] + branch_cost(heads[p], pivot, level, alpha, largest)
-        for p in range(parents if prior.shape[1] else 0):
-            children[p] -= alpha * prior[tree.order[depth], m]
-    for j in range(parents * len(levels)):
+            children[p] = cost[p] + bias + (heads[p] - aim) * (heads[p] - aim)
+        for p in range(parents if tree.span[depth] == 2 else 0):
+            children[p] += (below[p] - aim_below) * (below[p] - aim_below)
+    for j in range(parents * tree.branches[depth]):
         paths.keys[j] = costs[j]
-    return parents * len(levels)
+    return parents * tree.branches[depth]
 
 
 @inline
-def _extend(
-    paths: Paths, tree: Tree, levels: Numbers, depth: int, parents: int, survivors: int
-) -> None:
+def _extend(paths: Paths, tree: Tree, side: int, depth: int, parents: int, survivors: int) -> None:
     """Make the kept children the new paths, and cancel their levels from the depths below."""
-    old, new = paths.left[(depth + 1) % 2], paths.left[depth % 2]
-    costs, column, kept = paths.scratch[0], paths.scratch[2], paths.kept
-    for j in range(depth):
-        column[j] = tree.R[j, depth]
+    old, new, kept, rest = (
+        paths.left[side],
+        paths.left[1 - side],
+        paths.kept,
+        depth + 1 - tree.span[depth],
+    )
+    costs, column, tied_column = paths.scratch[0], paths.scratch[3], paths.scratch[4]
+    for j in range(rest):
+        column[j], tied_column[j] = tree.R[j, depth], tree.R[j, rest]
     for p in range(survivors):
         m, source = divmod(kept[p], np.uint32(parents))
         paths.cost[p], paths.parent[depth, p], paths.number[depth, p] = costs[kept[p]], source, m
-        level = levels[m]
-        for j in range(depth):
+        level = tree.levels[depth, m]
+        for j in range(rest):
             new[p, j] = old[source, j] - level * column[j]
+        if rest < depth:
+            paths.parent[rest, p], paths.number[rest, p], level = p, m, tree.levels[rest, m]
+            for j in range(rest):
+                new[p, j] -= level * tied_column[j]
 
 
 @inline
@@ -152,13 +160,12 @@ def backtrack(paths: Paths, leaf: int, numbers: Numbers) -> None:
 def _search(batch: ScalarBatch, k: int) -> None:
     groups, run, n = batch.mean.shape
     tree, paths, numbers = new_tree(batch), new_paths(batch, k), np.arange(n)
-    no_prior = np.empty((n, 0), batch.mean.dtype)
     for group in range(groups):
         for vector in range(run):
             if is_set(batch.stop):
                 return
             constant = prepare_tree(tree, batch, group, vector, 1.0)
-            leaves = search_breadth_first(paths, tree, batch.levels, no_prior, k)
+            leaves = search_breadth_first(paths, tree, k)
             best = np.argmin(paths.cost[:leaves])
             for leaf in range(leaves):
                 if leaf == best or batch.logits.shape[3]:

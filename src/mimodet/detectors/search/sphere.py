@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.search.tree import Tree, branch_cost, new_tree, prepare_tree
+from mimodet.detectors.search.tree import Tree, branch_costs, new_tree, prepare_tree, take_branch
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars, record_candidate
+from mimodet.kernels.alphabet import MASK
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
@@ -27,6 +28,7 @@ class Sphere(ScalarDetector):
     """
 
     name = "sphere"
+    _spellings = ("ml", "mld", "sd", "spheredecoder")
     _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.WORK | Needs.CUT_SHORT
     _is_systematic = True
 
@@ -41,6 +43,15 @@ def _regularisation(batch: Batch) -> float:
     return min(1.0, batch.matched.shape[2] / batch.rx) ** 3
 
 
+class _Path(NamedTuple):
+    """Where the search stands, by depth."""
+
+    chosen: Numbers  # [n] the levels' numbers
+    x: Numbers  # [n] the levels
+    partial: Numbers  # [n + 1] the cost from the root down to here
+    untried: Numbers  # [n, levels] what each level would add; infinite once it was tried
+
+
 class _Radii(NamedTuple):
     """The cost that a leaf must stay below to matter. Rows are depths in the tree."""
 
@@ -53,8 +64,8 @@ class _Radii(NamedTuple):
 def _decode(batch: ScalarBatch, budget: int, regularisation: float, clip: float) -> None:
     groups, run, n = batch.mean.shape
     tree, real = new_tree(batch), batch.mean.dtype
-    numbers, steps = np.zeros((3, n), np.int64), np.zeros((4, n + 1), real)
-    radii = _Radii(np.zeros((n, len(batch.levels))), np.zeros(n + 1), np.zeros(n + 1))
+    path = _Path(np.arange(n), np.zeros(n, real), np.zeros(n + 1, real), tree.bias.copy())
+    radii = _Radii(np.zeros(batch.labels.shape), np.zeros(n + 1), np.zeros(n + 1))
     for group in range(groups):
         for vector in range(run):
             if is_set(batch.stop):
@@ -65,7 +76,7 @@ def _decode(batch: ScalarBatch, budget: int, regularisation: float, clip: float)
             for is_soft in range(2 if batch.logits.shape[3] else 1):
                 reach = is_soft * clip * batch.noise[at]
                 nodes, is_cut = _search_depth_first(
-                    tree, batch, at, constant, budget - spent, reach, radii, numbers, steps
+                    tree, batch, at, constant, budget - spent, reach, radii, path
                 )
                 spent += nodes
                 if is_cut:
@@ -74,22 +85,25 @@ def _decode(batch: ScalarBatch, budget: int, regularisation: float, clip: float)
 
 
 @inline
-def _tighten(radii: _Radii, costs: Numbers, order: Numbers, limit: float, chosen: Numbers) -> None:
-    """From the least `costs` [n, levels] so far. A level's bits are the Gray code of its number."""
-    n, side = costs.shape
+def _tighten(
+    radii: _Radii, tree: Tree, batch: ScalarBatch, costs: Numbers, limit: float, chosen: Numbers
+) -> None:
+    """From the least `costs` [n, levels] so far."""
+    n = len(costs)
     radii.of_level[:], radii.below[0], radii.above[n] = -np.inf, -np.inf, -np.inf
     for depth in range(n):
-        own, radius, mask = costs[order[depth]], radii.of_level[depth], 1
-        while mask < side:
-            zero = one = limit
-            for k in range(side):
-                if (k ^ k >> 1) & mask:
-                    one = min(one, own[k])
+        i, radius, size = tree.order[depth], radii.of_level[depth], tree.branches[depth]
+        masks = batch.layout[i, MASK] + 0
+        while masks:
+            mask, zero, one = masks & -masks, limit, limit
+            for k in range(size):
+                if batch.labels[i, k] & mask:
+                    one = min(one, costs[i, k])
                 else:
-                    zero = min(zero, own[k])
-            for k in range(side):
-                radius[k] = max(radius[k], one if (k ^ k >> 1) & mask else zero)
-            mask *= 2
+                    zero = min(zero, costs[i, k])
+            for k in range(size):
+                radius[k] = max(radius[k], one if batch.labels[i, k] & mask else zero)
+            masks -= mask
         radii.below[depth + 1] = max(radii.below[depth], radius.max())
     for depth in range(n - 1, -1, -1):
         radii.above[depth] = max(radii.above[depth + 1], radii.of_level[depth, chosen[depth]])
@@ -104,59 +118,50 @@ def _search_depth_first(
     budget: int,
     reach: float,
     radii: _Radii,
-    numbers: Numbers,
-    steps: Numbers,
+    path: _Path,
 ) -> tuple[int, bool]:
     """The nodes visited, and whether the budget ran out.
 
     With no `reach`, it looks for the best vector. Otherwise it looks for each bit's best rival
     among the vectors that cost at most so much more.
     """
-    R, levels, alpha, n = tree.R, batch.levels, tree.alpha[0], len(tree.z)
-    chosen, below, above = numbers[0], numbers[1], numbers[2]  # The next untried on either side.
-    x, left, centre, partial = steps[0], steps[1], steps[2], steps[3]
-    side, scale = len(levels), 1 / (levels[1] - levels[0])
+    (chosen, x, partial, untried), n = path, len(tree.z)
     radius, depth, nodes, entering = np.inf, n - 1, 0, True
     if reach:
         chosen[:] = 0
-        _tighten(radii, batch.logits[at], tree.order, batch.cost[at] + reach, chosen)
+        _tighten(radii, tree, batch, batch.logits[at], batch.cost[at] + reach, chosen)
     while depth < n:
-        i = np.uint64(depth)
+        if tree.span[depth] == 0:  # On the way up, past a tied coordinate.
+            depth += 1
+        i, last = np.uint64(depth), depth + 1 - tree.span[depth]
         if entering:
-            total = tree.z[i]
-            for j in range(depth + 1, n):
-                total -= R[i, np.uint64(j)] * x[np.uint64(j)]
-            # A branch's cost is a parabola in the level, with its lowest point here.
-            lowest = total * R[i, i] / max(R[i, i] * R[i, i] - alpha, 1e-6 * alpha)
-            left[i], centre[i] = total, min(max((lowest - levels[0]) * scale, -1), side)
-            below[i] = min(int(centre[i] + 1) - 1, side - 1)
-            above[i] = below[i] + 1
-        if above[i] >= side or (below[i] >= 0 and 2 * centre[i] <= below[i] + above[i]):
-            chosen[i], below[i] = below[i], below[i] - 1
-        else:
-            chosen[i], above[i] = above[i], above[i] + 1
-        if chosen[i] < 0:
+            branch_costs(tree, depth, x, untried[i])
+        best, least = 0, untried[i, 0]
+        for m in range(1, tree.branches[i]):
+            cost = untried[i, np.uint64(m)]
+            best, least = m if cost < least else best, min(cost, least)
+        if least == np.inf:
             depth, entering = depth + 1, False
             continue
         if (nodes >= budget or is_set(batch.stop)) and batch.cost[at] < np.inf:
             return nodes, True
-        nodes += 1
-        x[i] = levels[np.uint64(chosen[i])]
-        partial[i] = partial[depth + 1] + branch_cost(left[i], R[i, i], x[i], alpha, levels[0])
-        inside = matters = partial[i] < radius
+        nodes, untried[i, np.uint64(best)] = nodes + 1, np.inf
+        take_branch(tree, depth, best, x, chosen)
+        partial[np.uint64(last)] = cost = partial[depth + 1] + least
+        inside = matters = cost < radius
         if reach:
-            radii.above[i] = max(radii.above[depth + 1], radii.of_level[i, chosen[i]])
-            cost = partial[i] + constant
-            matters = cost < max(radii.above[i], radii.below[i])
-            inside = cost < max(radii.above[depth + 1], radii.below[depth + 1])  # Or a sibling may.
-        if depth == 0 and matters:
-            record_candidate(batch, at[0], at[1], tree.order, chosen, partial[0] + constant)
-            radius = partial[0]
+            radii.above[last] = max(radii.above[depth + 1], radii.of_level[i, best])
+            matters = cost + constant < max(radii.above[last], radii.below[last])
+            # Or a sibling may.
+            inside = cost + constant < max(radii.above[depth + 1], radii.below[depth + 1])
+        if last == 0 and matters:
+            record_candidate(batch, at[0], at[1], tree.order, chosen, cost + constant)
+            radius = cost
             if reach:
-                _tighten(radii, batch.logits[at], tree.order, batch.cost[at] + reach, chosen)
-        entering = matters and depth > 0
+                _tighten(radii, tree, batch, batch.logits[at], batch.cost[at] + reach, chosen)
+        entering = matters and last > 0
         if entering:
-            depth -= 1
-        elif not inside or (depth == 0 and not reach):
+            depth = last - 1
+        elif not inside or (last == 0 and not reach):
             depth += 1
     return nodes, False

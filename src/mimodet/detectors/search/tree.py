@@ -1,14 +1,15 @@
 """The tree that the sphere decoder and K-best search.
 
-With RᵀR = HᵀH + αI and Rᵀz = Hᵀy, and m the largest level,
+With RᵀR = HᵀH + αI and Rᵀz = Hᵀy, and mᵢ the largest level of coordinate i,
 
-    ‖y − Hx‖² = constant + Σᵢ (zᵢ − Σⱼ Rᵢⱼxⱼ)² + α(m² − xᵢ²).
+    ‖y − Hx‖² = constant + Σᵢ (zᵢ − Σⱼ Rᵢⱼxⱼ)² + α(mᵢ² − xᵢ²).
 
 So the regularised factor, which exists for any shape of H, still gives the exact ML metric, and
 each term is positive. R is that of a sorted QR decomposition of H stacked on √α·I.
 
 Term i needs only xᵢ to xₙ₋₁. So a search fixes the coordinates from depth n − 1, the root, down to
-depth 0, the leaves. A path's partial cost is the sum of its terms, and can only grow.
+depth 0, the leaves. A path's partial cost is the sum of its terms, and can only grow. A tied
+coordinate lies just below its leading one, and one branch fixes both.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.engine.scalar import ScalarBatch, real_gram
+from mimodet.kernels.alphabet import KIND, LEADING, SIZE, START, TIED
 from mimodet.kernels.compile import inline, kernel
 
 
@@ -26,13 +28,22 @@ class Tree(NamedTuple):
     order: Numbers  # [n] the coordinate at each depth; the search starts from the last
     z: Numbers  # [n]
     alpha: Numbers  # [1]
+    # By depth:
+    branches: Numbers  # [n] how many levels there are
+    span: Numbers  # [n] how many depths a branch fixes: 1, or 2 with a tied coordinate; 0 at that
+    levels: Numbers  # [n, levels]
+    largest: Numbers  # [n] m², of the coordinates that a branch fixes
+    bias: Numbers  # [n, levels] α(m² − x²), and what a prior adds
 
 
 @inline
 def new_tree(batch: ScalarBatch) -> Tree:
     n, real = batch.mean.shape[2], batch.mean.dtype
     gram, R = np.zeros((n, n), real), np.zeros((n, n), real)
-    return Tree(gram, R, np.arange(n), np.zeros(n, real), np.full(1, -1.0, real))
+    z, alpha, largest = np.zeros(n, real), np.full(1, -1.0, real), np.zeros(n, real)
+    branches, span = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    levels, bias = np.zeros(batch.labels.shape, real), np.zeros(batch.labels.shape, real)
+    return Tree(gram, R, np.arange(n), z, alpha, branches, span, levels, largest, bias)
 
 
 @inline
@@ -46,15 +57,16 @@ def prepare_tree(
     tree: Tree, batch: ScalarBatch, group: int, vector: int, regularisation: float
 ) -> float:
     """Set R and z for a vector, with α = regularisation·σ². Returns the constant."""
-    (gram, R, order, z, alpha), n = tree, len(tree.z)
+    (gram, R, order, z, alpha), n = tree[:5], len(tree.z)
     old = alpha[0]
     alpha[0] = _within_rounding(regularisation * batch.noise[group, vector], batch.gram[group], n)
     if vector == 0 or alpha[0] != old:  # Vectors that share a channel and a noise level share R.
         real_gram(batch.gram[group], n, gram)
-        _sorted_qr(tree)
+        _sorted_qr(tree, batch.layout)
+        _lay_out_branches(tree, batch)
     for i in range(n):
         z[i] = batch.matched[group, vector, order[i]]
-    constant = batch.energy[group, vector] - n * alpha[0] * batch.levels[0] ** 2
+    constant = batch.energy[group, vector] - alpha[0] * tree.largest.sum()
     for i in range(n):  # Rᵀz = Hᵀy, by forward substitution.
         z[i] /= R[i, i]
         _subtract(z[i + 1 :], R[i, i + 1 :], z[i])
@@ -68,18 +80,50 @@ def _within_rounding(alpha: float, gram: Numbers, n: int) -> float:
     strongest = 1e-6
     for i in range(n // 2):
         strongest = max(strongest, gram[i, i, 0])
-    return max(min(alpha, strongest), 8 * np.finfo(gram.dtype).eps * strongest)
+    return max(min(alpha, 100 * strongest), 8 * np.finfo(gram.dtype).eps * strongest)
+
+
+@inline
+def _lay_out_branches(tree: Tree, batch: ScalarBatch) -> None:
+    for depth in range(len(tree.z)):
+        start, size, kind = batch.layout[tree.order[depth], START : KIND + 1]
+        tree.branches[depth], tree.largest[depth] = size, 0
+        tree.span[depth] = 0 if kind == TIED else 2 if kind == LEADING else 1
+        for m in range(size):
+            tree.levels[depth, m] = batch.levels[start + m]
+        for m in range(size if tree.span[depth] else 0):
+            tree.bias[depth, m] = tree.levels[depth, m] ** 2
+            if kind == LEADING:
+                tree.bias[depth, m] += tree.levels[depth - 1, m] ** 2
+            tree.largest[depth] = max(tree.largest[depth], tree.bias[depth, m])
+        for m in range(size):
+            tree.bias[depth, m] = tree.alpha[0] * (tree.largest[depth] - tree.bias[depth, m])
+
+
+@inline
+def _next_column(i: int, free: int, order: Numbers, left: Numbers, layout: Numbers) -> int:
+    """The weakest of the `free` first ones. A tied coordinate comes just before its leader."""
+    if i >= free:
+        return i
+    place = i + int(np.argmin(left[i:free]))
+    wanted = order[place] + (layout[order[place], KIND] == LEADING)
+    if i and layout[order[i - 1], KIND] == TIED:
+        wanted = order[i - 1] - 1
+    while order[place] != wanted:
+        place = place + 1 if place + 1 < free else i
+    return place
 
 
 @kernel
-def _sorted_qr(tree: Tree) -> None:
+def _sorted_qr(tree: Tree, layout: Numbers) -> None:
     """R by Cholesky, row by row. The weakest column goes first, and the strongest to the root."""
-    gram, R, order, left, alpha = tree  # z's room holds what is left of each column's squared norm.
-    n = len(R)
+    gram, R, order, left, alpha = tree[:5]  # z's room holds what is left of each squared norm.
+    n, free = len(R), 0
+    for i in range(n):  # A coordinate with one level is known, and goes to the root.
+        place = free if layout[i, SIZE] > 1 else n - 1 - i + free
+        order[place], left[place], free = i, gram[i, i], free + (layout[i, SIZE] > 1)
     for i in range(n):
-        order[i], left[i] = i, gram[i, i]
-    for i in range(n):
-        weakest = i + np.argmin(left[i:])
+        weakest = _next_column(i, free, order, left, layout)
         order[i], order[weakest] = order[weakest], order[i]
         left[i], left[weakest] = left[weakest], left[i]
         for k in range(i):
@@ -101,22 +145,52 @@ def _sorted_qr(tree: Tree) -> None:
 
 
 @inline
-def branch_cost(left: float, pivot: float, level: float, alpha: float, largest: float) -> float:
-    """A term of the sum, where `left` is zᵢ less the part of the levels chosen above."""
-    miss = left - pivot * level
-    return miss * miss + alpha * (largest - level) * (largest + level)
+def branch(tree: Tree, depth: int, m: int) -> tuple[float, float, float]:
+    """What level m takes from z at this depth and at a tied one below, and its bias."""
+    i, j, k = np.uint64(depth), np.uint64(depth + 1 - tree.span[depth]), np.uint64(m)
+    below = tree.R[j, i] * tree.levels[i, k] + tree.R[j, j] * tree.levels[j, k]
+    return tree.R[i, i] * tree.levels[i, k], below, tree.bias[i, k]
 
 
 @inline
-def leaf_cost(x: Numbers, tree: Tree, levels: Numbers, prior: Numbers, sliced: Numbers) -> float:
-    """The cost of the leaf nearest to x, less the constant. `sliced` is room for its levels."""
-    alpha, cost = tree.alpha[0], 0.0
-    for depth in range(len(x) - 1, -1, -1):
-        i, left = tree.order[depth], tree.z[depth]
-        m = min(max(round((x[i] - levels[0]) / (levels[1] - levels[0])), 0), len(levels) - 1)
-        sliced[depth] = levels[m]
-        for j in range(np.uint64(depth + 1), np.uint64(len(x))):
-            left -= tree.R[depth, j] * sliced[j]
-        cost += branch_cost(left, tree.R[depth, depth], levels[m], alpha, levels[0])
-        cost -= alpha * prior[i, m] if prior.shape[1] else 0.0
+def branch_costs(tree: Tree, depth: int, x: Numbers, costs: Numbers) -> None:
+    """What each level adds to the partial cost of the path x."""
+    left = left_below = _cancel_above(tree, depth, depth, x)
+    if tree.span[depth] == 2:
+        left_below = _cancel_above(tree, depth - 1, depth, x)
+    for m in range(tree.branches[depth]):
+        aim, aim_below, bias = branch(tree, depth, m)
+        costs[m] = bias + (left - aim) * (left - aim)
+        if tree.span[depth] == 2:
+            costs[m] += (left_below - aim_below) * (left_below - aim_below)
+
+
+@inline
+def _cancel_above(tree: Tree, row: int, depth: int, x: Numbers) -> float:
+    """z of this row, less the part of the levels x above `depth`."""
+    i, left = np.uint64(row), tree.z[np.uint64(row)]
+    for j in range(np.uint64(depth + 1), np.uint64(len(tree.z))):
+        left -= tree.R[i, j] * x[j]
+    return left
+
+
+@inline
+def take_branch(tree: Tree, depth: int, m: int, x: Numbers, numbers: Numbers) -> None:
+    for i in range(depth + 1 - tree.span[depth], depth + 1):
+        x[np.uint64(i)], numbers[np.uint64(i)] = tree.levels[np.uint64(i), np.uint64(m)], m
+
+
+@inline
+def leaf_cost(x: Numbers, tree: Tree, numbers: Numbers, sliced: Numbers, costs: Numbers) -> float:
+    """The cost of the leaf nearest to x, less the constant. The last three are room to work in."""
+    depth, cost = len(x) - 1, 0.0
+    while depth >= 0:
+        costs[:] = 0
+        for i in range(depth + 1 - tree.span[depth], depth + 1):
+            for m in range(tree.branches[depth]):
+                costs[m] += (x[tree.order[i]] - tree.levels[i, m]) ** 2
+        nearest = int(np.argmin(costs[: tree.branches[depth]]))
+        branch_costs(tree, depth, sliced, costs)
+        take_branch(tree, depth, nearest, sliced, numbers)
+        depth, cost = depth - tree.span[depth], cost + costs[nearest]
     return cost

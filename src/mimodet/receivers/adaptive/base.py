@@ -11,7 +11,7 @@ from mimodet.coding.base import Bits
 from mimodet.coding.frames import Frame
 from mimodet.engine.detection import Detection
 from mimodet.limits import check_antennas
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation
 from mimodet.options import Fraction
 from mimodet.revisions import Algorithm
 
@@ -42,10 +42,10 @@ class Method(Algorithm):
 
     threshold: Fraction = field(default=0.02, kw_only=True, repr=False)
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
+    def check(self, rx: int, tx: int, qam: Constellation) -> None:
         """Raise ValueError for a size or a constellation that this method cannot serve."""
 
-    def learner(self, rx: int, tx: int, qam: QAM, noise_var: float, seed: int) -> Learner:
+    def learner(self, rx: int, tx: int, qam: Constellation, noise_var: float, seed: int) -> Learner:
         raise NotImplementedError
 
     def start(self, frame: Frame, noise_var: float, seed: int) -> "Receiver":

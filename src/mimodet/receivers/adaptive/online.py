@@ -18,7 +18,8 @@ from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
 from mimodet.engine.detection import Detection
 from mimodet.kernels.blas_threads import serial_blas
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation
+from mimodet.modulation.qam import square_qam
 from mimodet.options import Count, Positive
 from mimodet.receivers.adaptive.base import Learner, Lesson, Method
 from mimodet.receivers.adaptive.gradients import Block, compress, gradient, meta_gradient
@@ -50,7 +51,10 @@ class PrLcgNetPlus(Method):
     def network(self) -> LcgNet:
         return PrLcgNet()
 
-    def learner(self, rx: int, tx: int, qam: QAM, noise_var: float, seed: int) -> Learner:
+    def check(self, rx: int, tx: int, qam: Constellation) -> None:
+        square_qam(self.name, qam)
+
+    def learner(self, rx: int, tx: int, qam: Constellation, noise_var: float, seed: int) -> Learner:
         return Online(self, qam, noise_var)
 
 
@@ -88,7 +92,7 @@ class DyCoGNet(PrLcgNetPlus):
     meta_rate: Positive = 5e-3
     inner_rate: Positive = 1e-3
 
-    def learner(self, rx: int, tx: int, qam: QAM, noise_var: float, seed: int) -> Learner:
+    def learner(self, rx: int, tx: int, qam: Constellation, noise_var: float, seed: int) -> Learner:
         return Meta(self, qam, noise_var)
 
 
@@ -110,9 +114,9 @@ def descend(
 
 
 class Online:
-    def __init__(self, method: PrLcgNetPlus, qam: QAM, noise_var: float) -> None:
+    def __init__(self, method: PrLcgNetPlus, qam: Constellation, noise_var: float) -> None:
         self.method, self._network = method, method.network()
-        self._qam, self._noise_var = qam, noise_var
+        self._qam, self._noise_var = square_qam(method.name, qam), noise_var
         self._H: Numbers = np.empty((0, 0), np.complex64)
         self.theta: Numbers = np.empty(0, np.float32)
 
@@ -154,7 +158,7 @@ class Online:
 class Meta(Online):
     method: DyCoGNet
 
-    def __init__(self, method: DyCoGNet, qam: QAM, noise_var: float) -> None:
+    def __init__(self, method: DyCoGNet, qam: Constellation, noise_var: float) -> None:
         super().__init__(method, qam, noise_var)
         self.buffer: deque[tuple[int, Block]] = deque(maxlen=method.buffer)
         self.eta, self._index = self.theta, 0

@@ -9,7 +9,7 @@ from mimodet.coding.registry import as_code
 from mimodet.detectors import registry as detectors
 from mimodet.detectors.learned.lcgnet import LcgNet
 from mimodet.engine.base import Detector
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation
 from mimodet.options import NonNegative, Seed, build, convert
 from mimodet.receivers.adaptive.base import Method, Receiver
 from mimodet.receivers.adaptive.online import DyCoGNet, LcgNetPlus, PrLcgNetPlus
@@ -42,7 +42,7 @@ def as_method(given: Any) -> Method:
 def receiver(
     spec: str | Detector,
     /,
-    qam: QAM,
+    qam: Constellation,
     noise_var: float,
     *,
     code: str | Code = "rs",
@@ -51,11 +51,12 @@ def receiver(
 ) -> Receiver:
     """A new receiver: tracking, dycognet, prlcgnet+, lcgnet+ or any detector, with its options.
 
+    >>> from mimodet import QAM
     >>> receiver("tracking", QAM(4), 0.1, detector="lmmse").frame.length
     209
     """
-    if not isinstance(qam, QAM):
-        raise ValueError(f"qam is {reprlib.repr(qam)}; expected a mimodet.QAM, such as QAM(4)")
+    if not isinstance(qam, Constellation):
+        raise ValueError(f"qam is {reprlib.repr(qam)}; expected one constellation, such as QAM(4)")
     if options and not isinstance(spec, str):
         raise ValueError(f"options ({', '.join(options)}) go with a name, not with a Detector")
     method = as_method(detector_or_method(spec, **options) if isinstance(spec, str) else spec)

@@ -10,7 +10,8 @@ from mimodet.detectors.learned.base import Learned
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
 from mimodet.extras import require
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation
+from mimodet.modulation.qam import square_qam
 from mimodet.receivers.adaptive.base import Learner, Lesson, Method
 
 
@@ -22,19 +23,19 @@ class Stale(Method):
 
     detector: Any
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
+    def check(self, rx: int, tx: int, qam: Constellation) -> None:
         if isinstance(self.detector, Learned):
             require("torch", "train")
             self.detector.check_trainable(qam)
         if not isinstance(self.detector, Learned) or self.detector.weights:
             self.detector.check(rx, tx, qam)
 
-    def learner(self, rx: int, tx: int, qam: QAM, noise_var: float, seed: int) -> Learner:
+    def learner(self, rx: int, tx: int, qam: Constellation, noise_var: float, seed: int) -> Learner:
         return _Unchanging(self.detector, qam, noise_var, seed)
 
 
 class _Unchanging:
-    def __init__(self, detector: Detector, qam: QAM, noise_var: float, seed: int) -> None:
+    def __init__(self, detector: Detector, qam: Constellation, noise_var: float, seed: int) -> None:
         self._untrained, self._qam, self._noise_var, self._seed = detector, qam, noise_var, seed
         self._pilots: list[Lesson] = []
         self._detector: Detector | None = None
@@ -58,4 +59,5 @@ class _Unchanging:
         blocks: list[tuple[Numbers, ...]] = [
             (pilot.y, np.asarray(pilot.H), pilot.x) for pilot in self._pilots
         ]
-        return train_on_pilots(self._untrained, blocks, self._noise_var, self._qam, self._seed)
+        qam = square_qam(self._untrained.name, self._qam)
+        return train_on_pilots(self._untrained, blocks, self._noise_var, qam, self._seed)

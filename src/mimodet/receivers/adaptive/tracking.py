@@ -9,7 +9,7 @@ from mimodet.arrays import Numbers
 from mimodet.detectors import registry
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation
 from mimodet.options import Fraction
 from mimodet.receivers.adaptive.base import Learner, Lesson, Method
 
@@ -37,16 +37,16 @@ class Tracking(Method):
             built = registry.detector(str(self.detector).replace(";", ","))
             object.__setattr__(self, "detector", built)
 
-    def check(self, rx: int, tx: int, qam: QAM) -> None:
+    def check(self, rx: int, tx: int, qam: Constellation) -> None:
         self.detector.check(rx, tx, qam)
 
-    def learner(self, rx: int, tx: int, qam: QAM, noise_var: float, seed: int) -> Learner:
+    def learner(self, rx: int, tx: int, qam: Constellation, noise_var: float, seed: int) -> Learner:
         return _Tracker(self, rx, tx, qam, noise_var, seed)
 
 
 class _Tracker:
     def __init__(
-        self, method: Tracking, rx: int, tx: int, qam: QAM, noise_var: float, seed: int
+        self, method: Tracking, rx: int, tx: int, qam: Constellation, noise_var: float, seed: int
     ) -> None:
         self._method, self._qam, self._noise_var, self._seed = method, qam, noise_var, seed
         self._xx, self._xy = np.zeros((tx, tx), complex), np.zeros((tx, rx), complex)
@@ -70,4 +70,5 @@ class _Tracker:
         self._kept, self._seen = 1.0, self._seen + len(x)
         inverse = np.linalg.inv(self._xx + max(self._noise_var, 1e-6) * np.eye(tx))
         self._H = (inverse @ self._xy).T.astype(np.complex64)
-        self._total_noise = max(float(missed), self._noise_var * (1 + np.trace(inverse).real))
+        expected = self._noise_var * (1 + self._qam.energy * np.trace(inverse).real)
+        self._total_noise = max(float(missed), expected)

@@ -15,6 +15,7 @@ SECTIONS = {
     "sweep": "core.sweep",
     "searches": "detectors.searches",
     "numpy": "detectors.against_numpy",
+    "classical": "detectors.classical",
     "learned": "learned.inference",
     "adaptation": "learned.adaptation",
     "auto": "accuracy.auto",

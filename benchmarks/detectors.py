@@ -43,16 +43,38 @@ _SAMPLERS = {
 }
 
 
-def against_numpy():
+def _against_numpy(cases):
     row("detector", "rx×tx", "mimodet µs", "NumPy µs", "ratio", "mimodet SER", "NumPy SER")
-    iga = "iga:iterations=10,tolerance=0", partial(numpy_peers.iga, iterations=10)
-    cases = [(*iga, 64, 32, 512, (4, 16, 64)), (*iga, 1024, 240, 8, (1,))]
-    cases += [(*entry, 64, 32, 2048, (256, 1024, 2048)) for entry in _SAMPLERS.items()]
-    for spec, function, rx, tx, count, batches in cases:
-        data, detector = inputs(rx, tx, count, 14 if rx < 100 else 10), mimodet.detector(spec)
+    for spec, function, data, batches in cases:
+        detector, (rx, tx) = mimodet.detector(spec), data.H.shape[1:]
         peer = best_batch(lambda part, f=function: partial(f, part), data, batches)
         we, they = race(ours(detector, data), peer)
         real, imag = np.split(function(data), 2, axis=1)
         found = data.run(detector).indices, data.qam.nearest(real + 1j * imag)
         rates = (rate(data.ser(indices)) for indices in found)
         row(f"`{spec.split(':')[0]}`", f"{rx}×{tx}", we, they, ratio(they, we), *rates)
+
+
+def against_numpy():
+    iga = "iga:iterations=10,tolerance=0", partial(numpy_peers.iga, iterations=10)
+    cases = [(*iga, inputs(64, 32, 512), (4, 16, 64)), (*iga, inputs(1024, 240, 8, 10), (1,))]
+    data = inputs(64, 32, 2048)
+    _against_numpy(cases + [(*entry, data, (256, 1024, 2048)) for entry in _SAMPLERS.items()])
+
+
+def classical():
+    """Both sides run all iterations. `sdr` has QPSK, at 8 dB less."""
+    peers = {
+        "sic": numpy_peers.sic,
+        "lattice": numpy_peers.lattice,
+        "box:iterations=50,tolerance=0": partial(numpy_peers.box, iterations=50),
+        "sdr:sweeps=20,tolerance=0,rank=8": partial(numpy_peers.sdr, sweeps=20, rank=8),
+    }
+    _against_numpy(
+        (spec, peer, inputs(rx, tx, count, *((snr - 8, 4) if "sdr" in spec else (snr,))), batches)
+        for spec, peer in peers.items()
+        for rx, tx, snr, count, batches in (
+            (8, 8, 20, 8192, (256, 2048)),
+            (64, 32, 14, 1024, (64, 256)),
+        )
+    )

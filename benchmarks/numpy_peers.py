@@ -123,3 +123,80 @@ def irsd(data, moves):
         best.note(new, new_gradient)
         x[accepted], gradient[accepted] = new[accepted], new_gradient[accepted]
     return best.x
+
+
+def sic(data):
+    """V-BLAST with one inverse, from which each stage takes a rank."""
+    H, rows, tx = data.H, np.arange(len(data)), data.H.shape[-1]
+    levels = data.qam.levels.astype(np.float32)
+    P = np.linalg.inv(H.conj().mT @ H + data.noise_var * np.eye(tx, dtype=H.dtype))
+    x = (P @ (data.y[:, None].conj() @ H).conj().mT)[..., 0]
+    done = np.zeros(x.shape, np.float32)
+    for _ in range(tx):
+        i = (P.diagonal(0, 1, 2).real + done).argmin(1)
+        column, pivot, own = P[rows, :, i], P[rows, i, i].real, x[rows, i]
+        seen = own / (1 - data.noise_var * pivot)
+        decided = _nearest(seen.view(np.float32), levels).view(H.dtype)
+        weights, done[rows, i] = column / pivot[:, None], np.inf
+        x += weights * (decided - own)[:, None]
+        P -= weights[:, :, None] * column[:, None].conj()
+    return np.concatenate([x.real, x.imag], 1)
+
+
+def lattice(data, delta=0.75):
+    """LLL with all problems in step, each at its own column, and then Babai's point."""
+    A, b, levels = _statistics(data)
+    n, step = b.shape[1], levels[1] - levels[0]
+    A += data.noise_var * np.eye(n, dtype=A.dtype)
+    R = np.linalg.cholesky(A.astype(float))  # A row for each basis vector, then its old terms.
+    B = np.concatenate([R * step, np.broadcast_to(np.eye(n), R.shape)], 2)
+    k = np.ones(len(b), int)
+    while len(p := np.flatnonzero(k < n)):
+        at = k[p]
+        before, own = B[p, at - 1], B[p, at]
+        each = np.arange(len(p))
+        own -= np.rint(own[each, at - 1] / before[each, at - 1])[:, None] * before
+        u, v = own[each, at - 1], own[each, at]
+        swap = delta * before[each, at - 1] ** 2 > u * u + v * v
+        B[p, at], k[p] = own, np.where(swap, np.maximum(at - 1, 1), at + 1)
+        p, at, turn = p[swap], at[swap], ((u - 1j * v) / np.hypot(u, v))[swap, None]
+        B[p, at - 1], B[p, at] = own[swap], before[swap]
+        turned = (B[p, :, at - 1] + 1j * B[p, :, at]) * turn
+        B[p, :, at - 1], B[p, :, at] = turned.real, turned.imag
+    R, T = B[..., :n], B[..., n:]
+    target = np.linalg.solve(R, T @ (step * (b - levels[0] * A.sum(2)))[..., None])[..., 0]
+    x = np.full(b.shape, levels[0], float)
+    for j in reversed(range(n)):
+        times = np.rint(target[:, j] / R[:, j, j])[:, None]
+        target -= times * R[:, j]
+        x += step * times * T[:, j]
+    return x
+
+
+def box(data, iterations, penalty=0.15):
+    H, edge = data.H, np.float32(data.qam.levels[-1])
+    gram, matched = H.conj().mT @ H, (data.y[:, None].conj() @ H).conj().mT
+    rho = penalty * gram.diagonal(0, 1, 2).real[..., None]
+    inverse = np.linalg.inv(gram + rho * np.eye(H.shape[-1], dtype=np.float32))
+    z, dual = np.zeros_like(matched), np.zeros_like(matched)
+    for _ in range(iterations):
+        free = z + 1.6 * (inverse @ (matched + rho * (z - dual)) - z) + dual
+        z = free.view(np.float32).clip(-edge, edge).view(H.dtype)
+        dual = free - z
+    return np.concatenate([z.real, z.imag], 1)[..., 0]
+
+
+def sdr(data, sweeps, rank, roundings=30):
+    (A, b, levels), rng = _statistics(data), np.random.default_rng(0)
+    n, size = b.shape[1], levels[1]
+    coupling = -size * A * (1 - np.eye(n, dtype=A.dtype))
+    V = rng.standard_normal((len(b), n, rank), np.float32)
+    V /= np.linalg.norm(V, axis=2, keepdims=True)
+    for _ in range(sweeps):
+        for i in range(n):
+            row = (coupling[:, i, None] @ V)[:, 0]
+            row[:, 0] += b[:, i]
+            V[:, i] = row / np.sqrt(np.vecdot(row, row))[:, None]
+    planes = np.c_[np.eye(rank, 1), rng.standard_normal((rank, roundings))].astype(np.float32)
+    x = size * np.sign(V @ (planes * planes[0]))
+    return x[np.arange(len(b)), :, (x * (A @ x - 2 * b[..., None])).sum(1).argmin(1)]

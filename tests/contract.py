@@ -4,10 +4,32 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 import mimodet
+from mimodet import PSK, QAM, Constellation
 from mimodet.detectors.learned.base import Learned
 
 _folder = tempfile.TemporaryDirectory()
+
+_RINGS = [np.exp(2j * np.pi * (np.arange(count) + 0.5) / count) for count in (4, 12)]
+
+# For three streams.
+CONSTELLATIONS = {
+    "bpsk": PSK(2),
+    "turned-bpsk": Constellation([1 + 1j, -1 - 1j]),
+    "turned-qpsk": PSK(4),
+    "8psk": PSK(8),
+    "cross": QAM(32),
+    "matlab": QAM(16, labels="matlab"),
+    "apsk": Constellation(np.concatenate([_RINGS[0], 2.7 * _RINGS[1]])),
+    "learned": Constellation([0, 1, 1j, -1 + 0.2j, 0.1 - 1j, 1.1 + 1.2j, -1 - 0.9j, 2.1 - 0.2j]),
+    "pam": Constellation([-3, -1, 4, 1]),
+    "ook": Constellation([0, 1]),
+    "mixed-qam": [QAM(4), QAM(64), QAM(16)],
+    "mixed": [PSK(2), QAM(16), PSK(8)],
+}
+TAKE_ANY = ["mf", "zf", "lmmse", "sic", "ep", "mmse-pic", "amp", "kbest", "sphere", "auto"]
 
 _OPTIONS = {"hs": {"eta": 0.01}, "mmnet": {"steps": 1, "layers": 2}, "erts": {"restarts": 20}}
 
@@ -25,5 +47,5 @@ def build(name, rx, tx):
 
 def usable(detector, rx, tx, order):
     """At a size other than the one that it was built for."""
-    refusals = {"zf": tx > rx, "hs": order != 4}
+    refusals = {"zf": tx > rx, "hs": order != 4, "sdr": order != 4}
     return not (refusals.get(detector.name) or getattr(detector, "weights", None))

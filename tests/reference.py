@@ -215,3 +215,57 @@ def kbest(y, H, noise_var, qam, k):
             costs = ((z[i:] - paths @ R[i:, i:].T) ** 2 - noise_var * paths**2).sum(1)
             paths = paths[np.argsort(costs)[:k]]
         yield to_complex(paths[0][np.argsort(order)])
+
+
+def sic(y, H, noise_var, qam):
+    """V-BLAST, with a new filter at each stage."""
+    left, x = list(range(H.shape[1])), np.zeros(H.shape[1], complex)
+    while left:
+        mean, variance = linear(y, H[:, left], noise_var, lmmse_filter(H[:, left], noise_var))
+        i = left.pop(variance.argmin())
+        x[i] = qam.points[abs(mean[variance.argmin()] - qam.points).argmin()]
+        y = y - H[:, i] * x[i]
+    return x
+
+
+def lll(B, delta):
+    """The whole-number matrix T that reduces the columns of B, with a new QR at each step."""
+    T, k = np.eye(B.shape[1]), 1
+    while k < len(T):
+        for j in reversed(range(k)):
+            R = np.linalg.qr(B @ T, "r")
+            T[:, k] -= np.rint(R[j, k] / R[j, j]) * T[:, j]
+        R = np.linalg.qr(B @ T, "r")
+        if delta * R[k - 1, k - 1] ** 2 > R[k - 1, k] ** 2 + R[k, k] ** 2:
+            T[:, [k - 1, k]], k = T[:, [k, k - 1]], max(k - 1, 1)
+        else:
+            k += 1
+    return T
+
+
+def lattice(y, H, noise_var, qam, delta=0.75):
+    """The answer for each valid sorting that the reduction may start from."""
+    (y, H), (low, second, *_) = real_model(y, H), qam.levels
+    stacked = np.r_[H, noise_var**0.5 * np.eye(H.shape[1])]
+    target = np.r_[y, np.zeros(H.shape[1])] - low * stacked.sum(1)
+    for order in sorted_orders(stacked):
+        B = stacked[:, order] * (second - low)
+        T = lll(B, delta)
+        (Q, R), u = np.linalg.qr(B @ T), np.zeros(len(T))
+        for i in reversed(range(len(u))):
+            u[i] = np.rint((Q[:, i] @ target - R[i] @ u) / R[i, i])
+        yield to_complex(
+            qam.levels[np.rint(T @ u).clip(0, len(qam.levels) - 1).astype(int)][np.argsort(order)]
+        )
+
+
+def unit_diagonal_sdp(C):
+    """The S ⪰ 0 with a unit diagonal and the least tr(CS), by a barrier method on the dual."""
+    z = np.full(len(C), np.linalg.eigvalsh(C)[0] - 1)
+    for t in 4.0 ** np.arange(14):
+        for _ in range(40):
+            S = np.linalg.inv(C - np.diag(z))
+            gradient = t - S.diagonal()
+            step = np.linalg.solve(S * S, gradient)
+            z += step / (1 + np.sqrt(gradient @ step))
+    return S / t

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from contract import build, usable
+from contract import CONSTELLATIONS, TAKE_ANY, build, usable
 from support import case
 
 import mimodet
@@ -31,6 +31,8 @@ def easy():
 def assert_finite(found):
     assert np.isfinite(found.llr).all()
     assert np.isfinite(found.estimate).all()
+    assert found.variance.shape == found.indices.shape
+    assert 0 <= found.variance.min() <= found.variance.max() < np.inf
     assert 0 <= found.indices.min() <= found.indices.max() < found.qam.order
 
 
@@ -97,6 +99,40 @@ def test_any_size_works_or_is_refused(detector, rx, tx, order):
     else:
         with pytest.raises(ValueError, match=detector.name):
             problem.run(detector)
+
+
+@pytest.mark.parametrize("kind", CONSTELLATIONS)
+def test_any_constellation_works_or_is_refused(detector, kind):
+    problem = case(RX, TX, 37, 22, CONSTELLATIONS[kind])
+    try:
+        found = problem.run(detector, soft=True)
+    except ValueError as error:
+        refusal = str(error)
+    else:
+        assert_finite(found)
+        assert np.mean(found.indices == problem.sent) > (0.5 if detector.name == "mf" else 0.97)
+        assert np.array_equal(found.llr > 0, found.bits)
+        assert np.array_equal(found.qam.to_indices(found.bits), found.indices)
+        assert np.array_equal(found.qam.nearest(found.symbols), found.indices)
+        for changes in ({"noise_var": 0}, {"H": 0 * problem.H}, {"y": 1e30 * problem.y}):
+            assert_finite(problem.but(**changes).run(detector, soft=True))
+        return
+    assert detector.name not in TAKE_ANY
+    assert "and auto take any" in refusal or "has no weights" in refusal
+
+
+@pytest.mark.parametrize("kind", CONSTELLATIONS)
+@pytest.mark.parametrize("name", ["ep", "mmse-pic", "amp", "auto"])
+def test_priors_serve_any_constellation(name, kind):
+    noisy = case(RX, TX, 200, -10, CONSTELLATIONS[kind])
+    prior, plain = noisy.prior(4), noisy.run(name, soft=True)
+    assert noisy.ser(name, prior=prior) < 0.5 * noisy.ser(name)
+    total = noisy.run(name, prior=prior, soft=True).llr
+    extrinsic = noisy.run(f"{name}:extrinsic=true", prior=prior, soft=True).llr
+    is_used = plain.llr.any(0)
+    np.testing.assert_allclose(extrinsic + prior * is_used, total, atol=1e-3)
+    assert not total[:, ~is_used].any()
+    assert is_used.sum() == {"mixed": 8, "mixed-qam": 12}.get(kind, is_used.size)
 
 
 def test_inputs_are_left_alone_and_may_have_any_layout(detector, easy):

@@ -43,7 +43,9 @@ def small(rx, tx, snr, order):
 
 
 @pytest.mark.parametrize(
-    ("name", "size"), [(n, s) for n in UNTRAINED for s in SMALL if n != "hs" or s[3] == 4], ids=str
+    ("name", "size"),
+    [(n, s) for n in UNTRAINED for s in SMALL if n not in ("hs", "sdr") or s[3] == 4],
+    ids=str,
 )
 def test_llrs_lie_between_lmmse_s_and_exact_ones(name, size):
     problem, exact, linear = small(*size)

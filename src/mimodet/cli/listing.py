@@ -14,6 +14,7 @@ _FAMILIES = {
     "auto": "Automatic",
     "linear": "Linear",
     "message_passing": "Message passing",
+    "relaxation": "Relaxation",
     "sampling": "Sampling",
     "search": "Search",
     "learned": "Learned",
@@ -35,7 +36,7 @@ def list_choices(
     from mimodet.coding import registry as codes
     from mimodet.detectors import registry as detectors
     from mimodet.links import bounds
-    from mimodet.options import unknown
+    from mimodet.options import known_name
     from mimodet.receivers.adaptive import registry as receivers
 
     common.load_plugins(plugins)
@@ -47,9 +48,8 @@ def list_choices(
     }
     groups = [detectors.CLASSES, *others.values()]
     if name is not None:
+        name = known_name("name", name, {k: v for group in groups[::-1] for k, v in group.items()})
         matches = [classes[name] for classes in groups if name in classes]
-        if not matches:
-            raise unknown("name", name, {key: None for group in groups for key in group})
         print("\n\n".join(map(_details, matches)))
         return
     print("Detectors (-d)")

@@ -16,11 +16,15 @@ from mimodet.detectors.message_passing.ep import EP
 from mimodet.detectors.message_passing.hs import HS
 from mimodet.detectors.message_passing.iga import IGA
 from mimodet.detectors.message_passing.mmse_pic import MMSEPIC
+from mimodet.detectors.relaxation.box import Box
+from mimodet.detectors.relaxation.sdr import SDR
 from mimodet.detectors.sampling.gibbs import Gibbs
 from mimodet.detectors.sampling.irsd import IRSD
 from mimodet.detectors.sampling.mgs import AMGS, MGS, MGSMR, SMGS
 from mimodet.detectors.search.erts import ERTS
 from mimodet.detectors.search.kbest import KBest
+from mimodet.detectors.search.lattice import Lattice
+from mimodet.detectors.search.sic import SIC
 from mimodet.detectors.search.sphere import Sphere
 from mimodet.engine.base import BudgetWarning, Detector
 from mimodet.engine.detection import Detection
@@ -41,6 +45,8 @@ __all__ = [
     "MGS",
     "MGSMR",
     "MMSEPIC",
+    "SDR",
+    "SIC",
     "SMGS",
     "SOR",
     "THS",
@@ -48,6 +54,7 @@ __all__ = [
     "ZF",
     "AmbiguityWarning",
     "Auto",
+    "Box",
     "BudgetWarning",
     "DetNet",
     "Detection",
@@ -57,6 +64,7 @@ __all__ = [
     "Gibbs",
     "Jacobi",
     "KBest",
+    "Lattice",
     "LcgNet",
     "MMNet",
     "MMNetIID",

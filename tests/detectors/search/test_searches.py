@@ -64,3 +64,28 @@ def test_kbest_is_no_worse_than_sionna_s(size, sionna):
 def test_erts_beats_the_published_ths():
     (row,) = simulate(rx=32, tx=50, qam=4, snr=20, detectors="erts", vectors=1000)
     assert row["ber"] < 2.7e-3
+
+
+@pytest.mark.parametrize(("rx", "tx", "order"), [(6, 5, 16), (4, 6, 4), (9, 9, 64)])
+def test_sic_is_v_blast(rx, tx, order):
+    problem = case(rx, tx, 60, 16, order, complex)
+    expected = [reference.sic(y, H, problem.noise_var, problem.qam) for y, H in problem.each()]
+    assert np.array_equal(problem.run("sic").symbols, expected)
+    assert problem.ser("sic") > 0
+
+
+@pytest.mark.parametrize(("rx", "tx", "order"), [(4, 4, 16), (3, 4, 4), (5, 3, 64)])
+def test_lattice_cancels_in_the_reduced_basis(rx, tx, order):
+    problem = case(rx, tx, 25, 13, order, complex)
+    for x, (y, H) in zip(problem.run("lattice").symbols, problem.each(), strict=True):
+        valid = reference.lattice(y, H, problem.noise_var, problem.qam)
+        assert any(np.allclose(x, answer) for answer in valid)
+    assert problem.ser("lattice") > 0
+
+
+def test_lattice_has_the_slope_of_ml():
+    rows = simulate(qam=4, snr="15,19", detectors=["lattice", "sphere", "sic"], min_errors=400).rows
+    lattice, ml, sic = -np.diff(np.log10([row["ver"] for row in rows]).reshape(3, 2))[:, 0] / 0.4
+    assert ml > 3
+    assert lattice == pytest.approx(ml, abs=0.4)
+    assert sic < ml - 0.6

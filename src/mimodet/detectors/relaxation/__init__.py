@@ -1,0 +1,1 @@
+"""Detectors that solve a convex problem in place of the discrete one, and round its answer."""

@@ -1,0 +1,87 @@
+"""Box-constrained least squares."""
+
+from dataclasses import dataclass
+
+from mimodet.engine.candidates import CandidateDetector
+from mimodet.kernels.arrays import as_real, copy, fill, real_zeros, zeros
+from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import levels_of
+from mimodet.kernels.chain import curvature
+from mimodet.kernels.cholesky import factorise, new_factor, solve
+from mimodet.kernels.compile import kernel
+from mimodet.kernels.maths import any_lane, broadcast, clip, maximum, minimum
+from mimodet.kernels.simd import where
+from mimodet.kernels.stopping import is_set
+from mimodet.options import Count, NonNegative, Positive
+
+_RELAXATION = 1.6
+
+
+@dataclass(frozen=True)
+class Box(CandidateDetector):
+    """The least ‖y − Hx‖² with each coordinate between its outermost levels, by over-relaxed ADMM.
+
+    The estimate is that solution. It takes one factorisation for each channel.
+
+    Options:
+        iterations: the most that are run. Each costs one solve.
+        tolerance: stop once an iteration moves no coordinate further than this.
+        penalty: ADMM's ρ for each stream, in units of its ‖h‖². It changes only the convergence.
+    """
+
+    name = "box"
+    _spellings = ("admm",)
+    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.ESTIMATE | Needs.WORK
+
+    iterations: Count = 200
+    tolerance: NonNegative = 1e-4
+    penalty: Positive = 0.15
+
+    def _search(self, batch: Batch) -> None:
+        _alternate(batch, self.iterations, self.tolerance, self.penalty)
+
+
+@kernel
+def _alternate(batch: Batch, iterations: int, tolerance: float, penalty: float) -> None:
+    groups, run, n = batch.mean.shape
+    solved = zeros(batch.gram.shape[1], batch.gram)
+    x, rho, inverse = (
+        as_real(solved),
+        real_zeros(len(solved), solved),
+        real_zeros(len(solved), solved),
+    )
+    low, high, dual, factor = (
+        real_zeros(n, x),
+        real_zeros(n, x),
+        real_zeros(n, x),
+        new_factor(solved),
+    )
+    for i in range(n):
+        levels = levels_of(batch, i)
+        low[i] = high[i] = levels[0]
+        for k in range(len(levels)):
+            low[i], high[i] = minimum(levels[k], low[i]), maximum(levels[k], high[i])
+    for group in range(groups):
+        for j in range(len(rho)):
+            rho[j] = penalty * curvature(batch.gram[group], 2 * j)
+        factorise(factor, batch.gram[group], rho, inverse)
+        for vector in range(run):
+            matched, z = as_real(batch.matched[group, vector]), batch.estimate[group, vector]
+            for array in (x, z, dual):
+                fill(array, 0.0)
+            going = broadcast(1.0, x[0])
+            for _ in range(iterations):
+                for i in range(n):
+                    x[i] = matched[i] + rho[i >> 1] * (z[i] - dual[i])
+                solve(factor, solved)
+                moved = broadcast(0.0, going)
+                for i in range(n):
+                    free = z[i] + _RELAXATION * (x[i] - z[i]) + dual[i]
+                    moved = maximum(abs(x[i] - z[i]), moved)
+                    z[i] = where(going > 0.0, clip(free, low[i], high[i]), z[i])
+                    dual[i] = where(going > 0.0, free - z[i], dual[i])
+                batch.work[group, vector] += going
+                going = where(moved > tolerance, going, 0.0)
+                if not any_lane(going > 0.0) or is_set(batch.stop):
+                    break
+            copy(batch.mean[group, vector], z)

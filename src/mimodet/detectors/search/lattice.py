@@ -1,0 +1,123 @@
+"""Detection in a reduced basis of the channel's lattice."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from mimodet.arrays import Numbers
+from mimodet.detectors.search.tree import new_tree, prepare_tree
+from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars
+from mimodet.kernels.alphabet import GRID, KIND
+from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.stopping import is_set
+from mimodet.modulation.alphabet import alphabet_of
+from mimodet.modulation.constellation import Modulation
+
+
+@dataclass(frozen=True)
+class Lattice(ScalarDetector):
+    """LLL reduction of the regularised channel, then successive cancellation in the new basis.
+
+    It works on the real model, and a point outside the constellation is clipped to it. It reaches
+    ML's diversity. The points must form an even grid, as those of square QAM and BPSK do.
+
+    Options:
+        delta: δ of the Lovász condition. More gives a better basis, for more swaps.
+    """
+
+    name = "lattice"
+    _spellings = ("lll", "lr", "lrsic")
+    _needs = Needs.STATISTICS | Needs.CANDIDATES
+
+    delta: Annotated[float, Field(gt=0.25, lt=1)] = 0.75
+
+    def check(self, rx: int, tx: int, qam: Modulation) -> None:
+        if (alphabet_of(qam, tx).layout[:, KIND] != GRID).any():
+            raise ValueError(
+                f"lattice takes square QAM and BPSK, but qam is {qam}; sic and auto take any"
+            )
+
+    def _search(self, batch: Batch) -> None:
+        _detect(as_scalars(batch), self.delta)
+
+
+@kernel
+def _detect(batch: ScalarBatch, delta: float) -> None:
+    """With x = lowest + step·u for whole numbers u, the cost is ‖target − Bu‖², with B = R·step."""
+    groups, run, size = batch.mean.shape
+    tree = new_tree(batch)
+    # Row j holds basis vector j, and then that vector in terms of the old ones.
+    basis, step, target = np.zeros((size, 2 * size)), np.zeros(size), np.zeros((2, size))
+    for group in range(groups):
+        for vector in range(run):
+            if is_set(batch.stop):
+                return
+            alpha = tree.alpha[0]
+            prepare_tree(tree, batch, group, vector, 1.0)
+            n = int(np.count_nonzero(tree.branches > 1))  # The others are zero, and come last.
+            if vector == 0 or alpha != tree.alpha[0]:
+                basis[:] = 0
+                for j in range(n):
+                    step[j], basis[j, size + j] = tree.levels[j, 1] - tree.levels[j, 0], 1
+                    for i in range(j + 1):
+                        basis[j, i] = tree.R[i, j] * step[j]
+                _reduce(basis, n, delta, batch.stop)
+            target[:] = 0
+            for i in range(size):  # Bᵀ·target, which the reduction's rotations leave alone.
+                own = float(tree.z[i])
+                for j in range(i, size):
+                    own -= tree.R[i, j] * tree.levels[j, 0]
+                for j in range(i, n):
+                    target[0, j] += tree.R[i, j] * step[j] * own
+            _nearest_plane(basis, n, target[0], target[1])
+            for j in range(size):
+                batch.mean[group, vector, tree.order[j]] = (
+                    tree.levels[j, 0] + step[j] * target[0, j]
+                )
+
+
+@inline
+def _reduce(basis: Numbers, n: int, delta: float, stop: int) -> None:
+    """Lenstra, Lenstra and Lovász, on a triangular basis that rotations keep so."""
+    k = 1
+    while k < n and not is_set(stop):
+        # Reducing by the earlier vectors changes no decision, and only keeps the numbers small.
+        for j in range(k - 1, -1, -1):
+            times = np.rint(basis[k, j] / basis[j, j])
+            if times:
+                for i in range(basis.shape[1]):
+                    basis[k, i] -= times * basis[j, i]
+        a, b = basis[k, k - 1], basis[k, k]
+        if not delta * basis[k - 1, k - 1] ** 2 > a * a + b * b:
+            k += 1
+            continue
+        for i in range(basis.shape[1]):
+            basis[k, i], basis[k - 1, i] = basis[k - 1, i], basis[k, i]
+        cosine, sine = a / np.sqrt(a * a + b * b), b / np.sqrt(a * a + b * b)
+        for j in range(k - 1, n):
+            upper, lower = basis[j, k - 1], basis[j, k]
+            basis[j, k - 1], basis[j, k] = (
+                cosine * upper + sine * lower,
+                cosine * lower - sine * upper,
+            )
+        basis[k - 1, k], k = 0, max(k - 1, 1)
+
+
+@inline
+def _nearest_plane(basis: Numbers, n: int, u: Numbers, target: Numbers) -> None:
+    """Babai's point. `u` comes as Bᵀ·target for the old basis, and leaves as the point in that."""
+    size = len(u)
+    for j in range(n):  # The target in the rotated space, by forward substitution.
+        total = 0.0
+        for i in range(size):
+            total += basis[j, size + i] * u[i] - basis[j, i] * target[i]
+        target[j] = total / basis[j, j]
+    u[:] = 0
+    for j in range(n - 1, -1, -1):
+        times = np.rint(target[j] / basis[j, j])
+        for i in range(size):
+            target[i] -= times * basis[j, i]
+            u[i] += times * basis[j, size + i]

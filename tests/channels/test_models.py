@@ -55,3 +55,12 @@ def test_recorded_channels_are_drawn_evenly():
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("k", [0, 3])
+def test_rician_users_have_a_line_of_sight_from_their_angles(k):
+    H = channel(f"rician:k={k},angles=-30;50").draw(20_000, 4, 2)
+    steering = np.exp(1j * np.pi * np.outer(np.sin(np.radians([-30, 50])), np.arange(4)))
+    expected = (k * steering[:, :, None] * steering[:, None].conj() + np.eye(4)) / (k + 1)
+    np.testing.assert_allclose(np.einsum("drt,dst->trs", H, H.conj()) / len(H), expected, atol=0.03)
+    assert np.mean(abs(H) ** 4) == pytest.approx((k * k + 4 * k + 2) / (k + 1) ** 2, rel=0.03)

@@ -8,6 +8,7 @@ from mimodet.channels.kronecker import Kronecker
 from mimodet.channels.rayleigh import Rayleigh
 from mimodet.channels.recorded import Recorded
 from mimodet.channels.registry import channel
+from mimodet.channels.rician import Rician
 from mimodet.channels.tdl import TDL
 from mimodet.channels.uma import UMa
 
@@ -20,6 +21,7 @@ __all__ = [
     "Kronecker",
     "Rayleigh",
     "Recorded",
+    "Rician",
     "UMa",
     "channel",
 ]

@@ -8,12 +8,13 @@ from mimodet.channels.cdl import CDL
 from mimodet.channels.gauss_markov import GaussMarkov
 from mimodet.channels.kronecker import Kronecker
 from mimodet.channels.rayleigh import Rayleigh
+from mimodet.channels.rician import Rician
 from mimodet.channels.tdl import TDL
 from mimodet.channels.uma import UMa
 from mimodet.options import build
 
 CLASSES: dict[str, type[Channel]] = {
-    cls.name: cls for cls in (AWGN, Rayleigh, Kronecker, GaussMarkov, UMa, TDL, CDL)
+    cls.name: cls for cls in (AWGN, Rayleigh, Rician, Kronecker, GaussMarkov, UMa, TDL, CDL)
 }
 
 

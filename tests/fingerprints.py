@@ -24,6 +24,7 @@ _SMALL = {"rx": 8, "tx": 6, "qam": 16, "snr": 12, "vectors": 400}
 _SIZES = {
     **dict.fromkeys(["hs", "ths", "tpg", "scalable-tpg"], _OVERLOADED),
     **dict.fromkeys(["lcgnet", "prlcgnet", "oampnet", "mmnet-iid", "detnet", "jacobi"], _TALL),
+    "sdr": _SMALL | {"qam": 4, "snr": 5},
     "mmnet": _SMALL | {"vectors_per_channel": 100},
 }
 _BLOCKS = {"channel": "gauss-markov:alpha=0.99", "pilot_blocks": 3, "data_blocks": 4, "trials": 2}
@@ -75,6 +76,8 @@ def cases():
     runs["link told of them"] = {"csi_error": 0.1, "csi_aware": True, "ebn0": 3}
     runs["link with turbo"] = {"code": "ldpc:k=100,n=200", "turbo": 1, "detectors": "ep"}
     runs["link with turbo"] |= {"vectors": 2000}
+    runs["link with unlike streams"] = {"qam": "bpsk,8psk,32,16", "powers": "0,3,9,6", "snr": 15}
+    runs["link with unlike streams"] |= {"detectors": "ep", "vectors": 1000}
     made = {name: lambda run=run: _counts(**run) for name, run in runs.items()}
     return made | {f"llrs {name}": lambda n=name: _llrs(n) for name in mimodet.detector_names()}
 

@@ -88,3 +88,20 @@ def test_noise_that_fits_two_ways_warns_once(command):
     assert_found(y, H, np.broadcast_to(UNEQUAL, (20, 8)))
     assert "also fits" not in command(f"{DETECT} in.npz --noise-per-antenna noise_var")[1]
     assert_found(*mimodet.whiten(y, H, np.diag(UNEQUAL)))
+
+
+def test_a_round_trip_from_matlab(command):
+    qammod = np.add.outer([-3, -1, 3, 1], [3j, 1j, -3j, -1j]).ravel()
+    rng = np.random.default_rng(0)
+    H, sent = normal(rng, 8, 3), rng.integers(16, size=(3, 200))
+    y = H @ qammod[sent] + 0.3 * normal(rng, 8, 200)
+    scipy.io.savemat("capture.mat", {"y": y, "H": H, "noise_var": 0.09})
+    line = "detect capture.mat --axes rx,tx --qam 16 --labels matlab -d zf --soft --out found.mat"
+    assert "Warning" not in command(line, "--unnormalized")[1]
+    found = scipy.io.loadmat("found.mat")
+    assert np.array_equal(found["indices"].T, sent)
+    np.testing.assert_allclose(found["symbols"].T, qammod[sent])
+    np.testing.assert_allclose(
+        found["variance"][0], 0.09 * np.linalg.inv(H.conj().T @ H).diagonal().real
+    )
+    assert "--unnormalized" in command(line)[1]

@@ -1,6 +1,9 @@
 """The settings that choose a channel and its size, for a simulation or for training."""
 
+import glob
 import os
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,15 +12,22 @@ from mimodet.arrays import Numbers, as_numbers
 from mimodet.channels import registry
 from mimodet.channels.base import Channel
 from mimodet.channels.recorded import Normalisation, Recorded
-from mimodet.files.channels import load_channels
+from mimodet.files.several import load_several
 from mimodet.limits import check_antennas
 from mimodet.options import Count, Options, Setting
 
-# A model's name or a file's, a model, or matrices [draws, rx, tx]. A path is kept as text.
-Source = str | os.PathLike[str] | Channel | Numbers
+Name = str | os.PathLike[str]  # A path is kept as text.
+# A model's name or a file's, several files, a model, or matrices [draws, rx, tx].
+Source = Name | Sequence[Name] | Channel | Numbers
 
 
 def _as_source(name: str, given: Any) -> Source:
+    if (
+        isinstance(given, list | tuple)
+        and given
+        and all(isinstance(g, str | os.PathLike) for g in given)
+    ):
+        return os.fspath(given[0]) if len(given) == 1 else tuple(map(os.fspath, given))
     return given if isinstance(given, str | Channel) else as_numbers(name, given)
 
 
@@ -31,18 +41,34 @@ class ChannelChoice(Options):
     normalize: Normalisation = "mean"
 
 
-def channel_file(channel: Source) -> Path | None:
-    """The path, if this setting names a file and not a model."""
+def channel_files(channel: Source) -> list[Path]:
+    """The files that this setting names: one, a list, a comma list, or a pattern with * or ?."""
+    if isinstance(channel, tuple):
+        for name in channel:
+            if not channel_files(name):
+                raise ValueError(f"channel lists {name!r}; expected files, where there are several")
+        return [path for name in channel for path in channel_files(name)]
     if not isinstance(channel, str) or channel.partition(":")[0].strip() in registry.CLASSES:
-        return None
-    looks_like_one = "=" not in channel and (Path(channel).suffix or os.sep in channel)
-    return Path(channel) if looks_like_one or os.path.exists(channel) else None  # noqa: PTH110
+        return []
+    if os.path.exists(channel):  # noqa: PTH110
+        return [Path(channel)]
+    if "=" in channel or not (Path(channel).suffix or os.sep in channel):
+        return []
+    if "," in channel:
+        return channel_files(tuple(name.strip() for name in channel.split(",")))
+    matches = glob.glob(channel) if {"*", "?"} & set(channel) else []  # noqa: PTH207
+    return [Path(name) for name in sorted(matches, key=_by_number) or [channel]]
+
+
+def _by_number(name: str) -> list[str | int]:
+    """So that user2 comes before user10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def open_channel(choice: ChannelChoice) -> Channel:
-    given, path = choice.channel, channel_file(choice.channel)
-    if path is not None:
-        matrices = load_channels(path, choice.variable, choice.axes, rx=choice.rx, tx=choice.tx)
+    given, paths = choice.channel, channel_files(choice.channel)
+    if paths:
+        matrices = load_several(paths, choice.variable, choice.axes, choice.rx, choice.tx)
         return Recorded(matrices, choice.normalize)
     is_model = isinstance(given, str | Channel)
     for key in ("variable", "axes", "normalize")[: 2 + is_model]:

@@ -19,8 +19,10 @@ def flag(help: str, *names: str, metavar: str | None = None) -> Any:
 Rx = Annotated[int | None, flag("Receive antennas.")]
 Tx = Annotated[int | None, flag("Transmitted streams.")]
 ChannelSpec = Annotated[
-    str | None, flag("A model, as name or name:key=value,..., or a file. Default: rayleigh.")
+    list[str] | None,
+    flag("A model, as name:key=value,..., or files, of users or of draws. Default: rayleigh."),
 ]
+QAM_HELP = "4, 16, 32, ... 4096, bpsk, qpsk, 8psk, a file of points, or a comma list by stream."
 Variable = Annotated[str | None, flag("The array to read from the channel file.")]
 Axes = Annotated[str | None, flag("One word per axis of the channel array, such as rx,tx,draw.")]
 Normalize = Annotated[

@@ -15,6 +15,9 @@ def plot(
         Path | None,
         flag("A .png, .pdf or .svg file. Default: DIR/curves.png, or curves.png for several."),
     ] = None,
+    by_stream: Annotated[
+        bool, flag("Draw each stream's rate, as streams.png.", "--by-stream")
+    ] = False,
 ) -> None:
     """Draw the curves of one or more runs.
 
@@ -26,11 +29,13 @@ def plot(
     from mimodet.results.results import Results
 
     several = len(directories) > 1
-    out = out or (Path() if several else directories[0]) / "curves.png"
+    out = out or (Path() if several else directories[0]) / (
+        "streams.png" if by_stream else "curves.png"
+    )
     plots.check_format(out)
     names = [path.resolve().name if several else "" for path in directories]
     if len(set(names)) < len(names):
         names = [str(path) for path in directories]
     runs = {name: Results.load(path) for name, path in zip(names, directories, strict=True)}
-    plots.save(plots.draw(runs, plots.new_axes(), metric), out)
+    plots.save(plots.draw(runs, plots.new_axes(), metric, "stream" if by_stream else None), out)
     print(f"Wrote {out}")

@@ -20,7 +20,7 @@ def simulate(
     ] = None,
     rx: common.Rx = None,
     tx: common.Tx = None,
-    qam: Annotated[int | None, flag("Points in the constellation: 4, 16, ... 4096.")] = None,
+    qam: Annotated[str | None, flag(common.QAM_HELP)] = None,
     snr: Annotated[str | None, flag("dB, as start:step:stop or a comma list.")] = None,
     ebn0: Annotated[str | None, flag("Eb/N0 in dB, in place of --snr.")] = None,
     detectors: Annotated[
@@ -36,6 +36,7 @@ def simulate(
     variable: common.Variable = None,
     axes: common.Axes = None,
     normalize: common.Normalize = None,
+    powers: Annotated[str | None, flag("Each stream's, in dB, as in 0,-3,-10.")] = None,
     csi_error: Annotated[float | None, flag("Variance of the error in each entry of H.")] = None,
     csi_aware: Annotated[
         bool | None, flag("Tell detectors the variance that it adds.", "--csi-aware/--csi-unaware")
@@ -43,7 +44,9 @@ def simulate(
     noise_error: Annotated[float | None, flag("dB by which detectors overrate the noise.")] = None,
     vectors_per_channel: Annotated[int | None, flag("Vectors on each draw. Default: 1.")] = None,
     precision: Annotated[str | None, flag("single (default) or double.")] = None,
-    code: Annotated[str | None, flag("Code each stream: ldpc, tb or rs:key=value,...")] = None,
+    code: Annotated[
+        list[str] | None, flag("ldpc, tb or rs:key=value,... Once, or once for each stream.")
+    ] = None,
     turbo: Annotated[int | None, flag("Times that the decoder feeds the detector.")] = None,
     pilot_blocks: Annotated[int | None, flag("Run block by block, with these first.")] = None,
     data_blocks: Annotated[int | None, flag("Coded blocks after the pilots.")] = None,

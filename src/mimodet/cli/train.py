@@ -13,7 +13,7 @@ def train(
     detector: Annotated[
         str, typer.Argument(help="name or name:key=value,..., as in ths:layers=20.")
     ],
-    qam: Annotated[int, flag("Points in the constellation.")],
+    qam: Annotated[str, flag("A square QAM: 4 or qpsk, 16, ... 4096.")],
     snr: Annotated[str, flag("dB: one value, low:high for a range, or a list to draw from.")],
     out: Annotated[Path, flag("The .safetensors file to write.")],
     rx: common.Rx = None,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from mimodet.arrays import Numbers
 from mimodet.coding.base import Code, Decoded
 from mimodet.kernels.random import draw_words, make_key
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Constellation
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Frame:
     """
 
     code: Code
-    qam: QAM
+    qam: Constellation
 
     def __post_init__(self) -> None:
         if self.code.symbol_bits not in (None, self.qam.bits_per_symbol):

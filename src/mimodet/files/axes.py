@@ -35,7 +35,7 @@ class Axis(NamedTuple):
         return self.word if self.size is None else f"{self.word}={self.size}"
 
 
-def parse_axes(axes: AxesText) -> list[Axis]:
+def parse_axes(axes: AxesText, one_user: bool = False) -> list[Axis]:
     if not isinstance(axes, Sequence) or not all(isinstance(word, str) for word in axes):
         raise ValueError(f"axes is {reprlib.repr(axes)}; expected words such as 'rx,tx,draw'")
     text = (axes if isinstance(axes, str) else ",".join(axes)).strip().lower()
@@ -50,7 +50,7 @@ def parse_axes(axes: AxesText) -> list[Axis]:
         size = int(match[2]) if match[2] else None
         parsed.append(Axis(match[1], size or (2 if match[1] == "complex" else None)))
     roles = [axis.role for axis in parsed]
-    for role in ("rx", "tx"):
+    for role in ("rx",) if one_user else ("rx", "tx"):
         if role not in roles:
             raise ValueError(f"axes {text!r} has no {role}; expected both rx and tx")
     if [axis.size for axis in parsed if axis.role == "complex"] not in ([], [2]):

@@ -45,10 +45,18 @@ def load_channels(
 
 
 def arrange_channels(
-    variable: Variable, axes: AxesText | None, rx: int | None = None, tx: int | None = None
+    variable: Variable,
+    axes: AxesText | None,
+    rx: int | None = None,
+    tx: int | None = None,
+    one_user: bool = False,
 ) -> Arranged:
+    """The file of `one_user` may lack a tx axis."""
     variable.check()
-    words = _infer(variable, rx, tx) if axes is None else parse_axes(axes)
+    if axes is None and one_user and tx == 1 and variable.shape.count(rx or 0) == 1:
+        words = [Axis("rx" if size == rx else "draw") for size in variable.shape]
+    else:
+        words = _infer(variable, rx, tx) if axes is None else parse_axes(axes, one_user)
     if variable.paired:  # The names have said what a complex axis would.
         words = [axis for axis in words if axis.role != "complex"]
     shape = fit(variable, words, rx, tx)

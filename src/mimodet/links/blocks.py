@@ -7,6 +7,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
+from mimodet.coding.frames import Frame
 from mimodet.engine.detection import Detection, Response
 from mimodet.kernels.compile import working_time
 from mimodet.links.bounds import Bound
@@ -29,7 +30,13 @@ class BlockLink(CodedLink):
     def __post_init__(self) -> None:
         if self.vectors_per_channel != 1:
             raise ValueError("vectors_per_channel is not for block experiments: the code sets it")
+        if len(set(self.frames)) > 1:
+            raise ValueError("block experiments take one constellation and code for all streams")
         self.channel.check_series(self.channels_per_draw)
+
+    @property
+    def frame(self) -> Frame:
+        return self.frames[0]
 
     @property
     def vectors_per_draw(self) -> int:
@@ -47,7 +54,7 @@ class BlockLink(CodedLink):
         if isinstance(detector, Bound):
             raise ValueError("bounds are not for block experiments, where no curve sees the truth")
         method = as_method(detector)
-        method.check(self.rx, self.tx, self.qam)
+        method.check(self.rx, self.tx, self.frame.qam)
         return method
 
     def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Scores]:
@@ -59,7 +66,7 @@ class BlockLink(CodedLink):
         pilots = draws.integers("pilots", self.qam.order, *shape)[0].astype(np.int32)
         blocks = replace(draws, start=draws.start * len(H), count=len(H))
         sent = self.transmit(
-            point, blocks, np.concatenate([pilots, self.frame.encode(messages)]), H
+            point, blocks, np.concatenate([pilots, self.multiplex.encode(messages)]), H
         )
         return [self._trial(sent, messages, method) for method in detectors]
 
@@ -77,7 +84,6 @@ class BlockLink(CodedLink):
         wrong = indices != sent.indices[first:]
         sums = {f"symbol@{j + 1}": per_unit(errors, 1) for j, errors in enumerate(wrong)}
         sums["accepted"] = per_unit(np.array([block.accepted for block in blocks]), 1)
-        decoded = score_messages(messages, np.stack([block.messages for block in blocks]), 1)
-        return score_symbols(sent.indices[first:], Response(found, seconds), 1).adding(
-            decoded | sums
-        )
+        scores = score_symbols(sent.indices[first:], Response(found, seconds), 1)
+        decoded = np.stack([block.messages.ravel() for block in blocks])
+        return score_messages(scores, self.multiplex, messages, decoded).adding(sums)

@@ -10,6 +10,7 @@ from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
+from mimodet.coding.multiplex import Multiplex
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Response
 from mimodet.links.bounds import Bound
@@ -24,33 +25,41 @@ class CodedLink(Link):
     name = "coded"
     revision = 1
 
-    code: Code
+    code: Code | tuple[Code, ...]  # Or one for each stream.
     turbo: int = 0
 
     def __post_init__(self) -> None:
-        if self.frame.length % self.vectors_per_channel:
+        if self.multiplex.length % self.vectors_per_channel:
             raise ValueError(
                 f"vectors_per_channel is {self.vectors_per_channel}; expected a divisor of "
-                f"{self.frame.length}, the vectors in a frame of {self.code}"
+                f"{self.multiplex.length}, the vectors in a frame"
             )
-        if self.turbo and not self.code.is_soft:
-            raise ValueError(f"turbo needs a decoder that returns LLRs, and {self.code} has none")
+        for frame in self.frames:
+            if self.turbo and not frame.code.is_soft:
+                raise ValueError(
+                    f"turbo needs a decoder that returns LLRs, and {frame.code} has none"
+                )
 
     @cached_property
-    def frame(self) -> Frame:
-        return Frame(self.code, self.qam)
+    def frames(self) -> list[Frame]:
+        codes = self.code if isinstance(self.code, tuple) else [self.code] * self.tx
+        return [Frame(code, qam) for code, qam in zip(codes, self.streams, strict=True)]
+
+    @cached_property
+    def multiplex(self) -> Multiplex:
+        return Multiplex(self.frames)
 
     @property
-    def code_rate(self) -> float:
-        return self.frame.rate
+    def bits_per_vector(self) -> float:
+        return sum(frame.rate * frame.qam.bits_per_symbol for frame in self.frames)
 
     @property
     def vectors_per_draw(self) -> int:
-        return self.frame.length
+        return self.multiplex.length
 
     @property
     def channels_per_draw(self) -> int:
-        return self.frame.length // self.vectors_per_channel
+        return self.multiplex.length // self.vectors_per_channel
 
     def adopt(self, detector: Algorithm) -> Algorithm:
         detector = super().adopt(detector)
@@ -61,12 +70,17 @@ class CodedLink(Link):
         return detector
 
     def messages(self, draws: Draws, *frames: int) -> Numbers:
-        shape = self.tx, self.code.words_per_frame, self.code.message_bits
-        return draws.words("messages", *frames, *shape) >> 31
+        return (draws.words("messages", *frames, self.multiplex.message_bits) >> 31).astype(np.int8)
+
+    def encode(self, draws: Draws, messages: Numbers) -> Numbers:
+        """Random symbols fill what a stream's codewords leave."""
+        if self.multiplex.is_coded.all():
+            return self.multiplex.encode(messages)
+        return self.multiplex.encode(messages, self.random_symbols(draws, self.multiplex.length))
 
     def _run(self, point: float, draws: Draws, detectors: list[Any]) -> list[Scores]:
         messages, each = self.messages(draws), self.channels_per_draw
-        indices = self.frame.encode(messages).reshape(-1, self.vectors_per_channel, self.tx)
+        indices = self.encode(draws, messages).reshape(-1, self.vectors_per_channel, self.tx)
         channels = replace(draws, start=draws.start * each, count=draws.count * each)
         sent = self.transmit(point, channels, indices)
         return [self._receive(sent, messages, detector) for detector in detectors]
@@ -74,25 +88,26 @@ class CodedLink(Link):
     def _receive(self, sent: Transmission, messages: Numbers, detector: Detector | Bound) -> Scores:
         response, decoded = self._iterate(sent, detector, self.turbo, None)
         scores = score_symbols(sent.indices, response, len(messages))
-        return scores.adding(score_messages(messages, decoded, len(messages)))
+        return score_messages(scores, self.multiplex, messages, decoded)
 
     def _iterate(
         self, sent: Transmission, detector: Detector | Bound, repeats: int, prior: Numbers | None
     ) -> tuple[Response, Numbers]:
         """The last detection and the messages. Only frames with a failed word are repeated."""
-        found, seconds = self._detect(sent, detector, self.code.is_soft, prior)
+        found, seconds = self._detect(sent, detector, self.multiplex.is_soft, prior)
         llr = found.bits - np.float32(0.5) if found.llr is None else found.llr
         if prior is not None and not getattr(detector, "extrinsic", False):
             llr -= prior
-        by_frame = llr.reshape(-1, self.frame.length, *llr.shape[-2:])
-        messages, failed, added = self.frame.decode(by_frame, soft=repeats > 0)
+        by_frame = llr.reshape(-1, self.multiplex.length, *llr.shape[-2:])
+        messages, failed, added = self.multiplex.decode(by_frame, soft=repeats > 0)
         if added is None:
             return Response(found, seconds), messages
 
-        prior, is_open = self.frame.spread(added).reshape(llr.shape), failed.any((1, 2))
+        prior, is_open = added.reshape(llr.shape), failed.any(1)
         # With a codeword as its prior, a detector would only repeat that.
-        found.indices[...] = self.qam.to_indices(prior > 0)
-        found.estimate[...] = self.qam.points.take(found.indices)
+        indices = found.indices.reshape(by_frame.shape[:-1])
+        np.copyto(indices, self.qam.to_indices(added > 0), where=self.multiplex.is_coded)
+        found.estimate[...] = self.qam.to_symbols(found.indices)
         if is_open.any():
             again = np.repeat(is_open, self.channels_per_draw)
             later, messages[is_open] = self._iterate(

@@ -1,12 +1,14 @@
 """A receiver's errors, for each independent unit of a link."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mimodet.arrays import Numbers
+from mimodet.coding.multiplex import Multiplex
 from mimodet.engine.detection import Response
+from mimodet.modulation.constellation import by_stream
 
 
 class PerUnit(NamedTuple):
@@ -14,40 +16,75 @@ class PerUnit(NamedTuple):
     trials: int  # In one unit.
 
 
+class ByStream(NamedTuple):
+    totals: Numbers  # [tx, units]
+    trials: Numbers  # [tx] in one unit
+
+
 @dataclass(frozen=True)
 class Scores:
     units: int
     seconds: float  # The receiver's CPU time.
-    measures: dict[str, PerUnit]
+    measures: dict[str, PerUnit] = field(default_factory=dict)
+    streams: dict[str, ByStream] = field(default_factory=dict)
 
     def adding(self, more: dict[str, PerUnit]) -> "Scores":
         return replace(self, measures=self.measures | more)
 
+    def adding_streams(self, **more: ByStream) -> "Scores":
+        """Their sums become measures."""
+        sums = {
+            name: PerUnit(totals.sum(0).astype(int), int(trials.sum()))
+            for name, (totals, trials) in more.items()
+        }
+        return replace(self.adding(sums), streams=self.streams | more)
 
-def per_unit(values: Numbers, units: int, trials_per_value: int = 1) -> PerUnit:
+
+def per_unit(values: Numbers, units: int) -> PerUnit:
     """The values divide evenly among so many independent units, in order."""
     by_unit = values.reshape(units, -1)
     totals = np.einsum("ij->i", by_unit, dtype=np.float64 if values.dtype.kind == "f" else int)
-    return PerUnit(totals, by_unit.shape[1] * trials_per_value)
+    return PerUnit(totals, by_unit.shape[1])
+
+
+def _per_stream(counts: Numbers, units: int, trials_each: Numbers) -> ByStream:
+    """From counts `[..., tx]`."""
+    rows = np.ascontiguousarray(counts.reshape(-1, len(trials_each)).T)
+    by_unit = rows.reshape(len(rows), units, -1)
+    totals = by_unit.sum(-1, np.int64) if by_unit.shape[2] > 1 else rows
+    return ByStream(totals.astype(float), by_unit.shape[2] * trials_each)
 
 
 def score_symbols(sent: Numbers, response: Response, units: int) -> Scores:
     """Against the indices that were `sent`."""
     found = response.found
     wrong = found.indices ^ sent
-    error = (found.estimate - found.qam.points.astype(found.estimate.dtype).take(sent)).ravel()
+    error = (found.estimate - found.qam.to_symbols(sent, found.estimate.dtype)).ravel()
+    bits = np.array([qam.bits_per_symbol for qam in by_stream(found.qam, sent.shape[-1])])
     measures = {
-        "bit": per_unit(np.bitwise_count(wrong), units, found.qam.bits_per_symbol),
-        "symbol": per_unit(wrong != 0, units),
         "vector": per_unit(np.einsum("...i->...", wrong) != 0, units),
-        "squared_error": per_unit(error.real**2 + error.imag**2, units),
+        "squared_error": per_unit((error.real**2 + error.imag**2) / _energy(response), units),
     }
     for name, values in (("work", found.work), ("cut_short", found.cut_short)):
         if values is not None:
             measures[name] = per_unit(values, units)
-    return Scores(units, response.seconds, measures)
+    scores = Scores(units, response.seconds).adding_streams(
+        bit=_per_stream(np.bitwise_count(wrong), units, bits),
+        symbol=_per_stream(wrong != 0, units, np.ones_like(bits)),
+    )
+    return scores.adding(measures)
 
 
-def score_messages(sent: Numbers, decoded: Numbers, units: int) -> dict[str, PerUnit]:
-    wrong = sent != decoded
-    return {"coded_bit": per_unit(wrong, units), "block": per_unit(wrong.any(-1), units)}
+def _energy(response: Response) -> float:
+    streams = by_stream(response.found.qam, 1)
+    return sum(qam.energy for qam in streams) / len(streams)
+
+
+def score_messages(scores: Scores, multiplex: Multiplex, sent: Numbers, decoded: Numbers) -> Scores:
+    """Both are `[count, message_bits]`, and divide evenly among the units."""
+    sizes, owners = multiplex.word_sizes, multiplex.word_streams == np.c_[: multiplex.tx]
+    wrong = np.add.reduceat(sent != decoded, np.cumsum(sizes) - sizes, 1, np.int32)
+    return scores.adding_streams(
+        coded_bit=_per_stream(wrong @ owners.T, scores.units, owners @ sizes),
+        block=_per_stream((wrong > 0) @ owners.T.astype(int), scores.units, owners.sum(1)),
+    )

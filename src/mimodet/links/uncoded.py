@@ -1,6 +1,7 @@
 """An uncoded link: it draws channels, symbols and noise, and counts each detector's errors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from mimodet.kernels.random import make_key
 from mimodet.links.bounds import Bound
 from mimodet.links.scores import Scores, score_symbols
 from mimodet.links.transmission import Transmission
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Modulation, PerStream, by_stream
 from mimodet.revisions import Algorithm
 
 
@@ -26,8 +27,9 @@ class Link:
 
     rx: int
     tx: int
-    qam: QAM
+    qam: Modulation
     channel: Channel
+    powers: tuple[float, ...] | None  # Of each stream, in dB. Only their differences count.
     axis: str  # Whether a point is an snr or an ebn0.
     csi_error: float
     csi_aware: bool
@@ -40,9 +42,20 @@ class Link:
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.complex64 if self.precision == "single" else np.complex128)
 
+    @cached_property
+    def streams(self) -> PerStream:
+        return by_stream(self.qam, self.tx)
+
+    @cached_property
+    def gains(self) -> Numbers:
+        """The powers as factors with a mean of 1."""
+        gains = 10 ** (np.array(self.powers or [0.0] * self.tx) / 10)
+        return gains / gains.mean()
+
     @property
-    def code_rate(self) -> float:
-        return 1.0
+    def bits_per_vector(self) -> float:
+        """Of information, as Eb/N0 counts them."""
+        return sum(qam.bits_per_symbol for qam in self.streams)
 
     @property
     def vectors_per_draw(self) -> int:
@@ -74,14 +87,20 @@ class Link:
         return self._noise_at_0_db(self.axis) * 10 ** (-point / 10)
 
     def known_noise_var(self, point: float) -> float:
-        """What detectors are told. The error in H adds tx·csi_error to each antenna's noise."""
+        """What detectors are told."""
         told = self.noise_var(point) * 10 ** (self.noise_error / 10)
-        return told + self.csi_aware * self.tx * self.csi_error
+        return told + self.csi_aware * self.error_power
+
+    @property
+    def error_power(self) -> float:
+        """What the error in H adds to each antenna's noise."""
+        return self.csi_error * sum(qam.energy for qam in self.streams)
 
     def _noise_at_0_db(self, axis: str) -> float:
+        energy = float(self.gains @ [qam.energy for qam in self.streams])
         if axis == "snr":
-            return self.tx * self.channel.mean_gain(self.rx, self.tx)
-        return 1 / (self.qam.bits_per_symbol * self.code_rate)
+            return energy * self.channel.mean_gain(self.rx, self.tx)
+        return energy / self.bits_per_vector
 
     def decibels(self, point: float, axis: str) -> float:
         """The point as an snr or an ebn0."""
@@ -111,17 +130,26 @@ class Link:
             return Response(detector.reveal(sent, soft), 0.0)
         return detector.serve(sent.request(soft, prior))
 
+    def random_symbols(self, draws: Draws, length: int) -> Numbers:
+        """Their indices, `[count, length, tx]`."""
+        shifts = np.array([32 - qam.bits_per_symbol for qam in self.streams], np.uint32)
+        words = draws.words("symbols", length, self.tx)
+        return (words >> (shifts if isinstance(self.qam, PerStream) else shifts[0])).view(np.int32)
+
+    def with_powers(self, H: Numbers) -> Numbers:
+        """In this link's precision. The last axis is tx."""
+        H = H.astype(self.dtype, copy=False)
+        return H if self.powers is None else H * np.sqrt(self.gains).astype(H.real.dtype)
+
     def transmit(
         self, point: float, draws: Draws, indices: Numbers | None = None, H: Numbers | None = None
     ) -> Transmission:
         """Send `indices` [C, V, tx] over `H` [C, rx, tx]. Both are drawn unless they are given."""
         length = self.vectors_per_channel if indices is None else indices.shape[1]
         noise_var = self.noise_var(point)
-        if indices is None:
-            words = draws.words("symbols", length, self.tx)
-            indices = (words >> (32 - self.qam.bits_per_symbol)).view(np.int32)
-        H = (self.channel.sample(draws) if H is None else H).astype(self.dtype, copy=False)
-        x = self.qam.points.astype(self.dtype).take(indices)
+        indices = self.random_symbols(draws, length) if indices is None else indices
+        H = self.with_powers(self.channel.sample(draws) if H is None else H)
+        x = self.qam.to_symbols(indices, self.dtype)
         noise = draws.normal("noise", length, self.rx).astype(self.dtype, copy=False)
         noise *= noise_var**0.5
         known_H = H

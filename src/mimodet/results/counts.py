@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from operator import add
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from mimodet.links.scores import Scores
+from mimodet.links.scores import ByStream, Scores
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,36 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class StreamSums:
+    """`Sums` for each stream, kept as lists because there may be hundreds."""
+
+    units: int
+    trials: list[int]
+    total: list[int]
+    squares: list[int]
+    largest: list[int]
+    hit: list[int]
+
+    @classmethod
+    def of(cls, measure: ByStream) -> "StreamSums":
+        totals, units = measure.totals, measure.totals.shape[1]
+        sums = totals.sum(1), np.vecdot(totals, totals), totals.max(1), (totals > 0).sum(1)
+        return cls(units, *np.array([units * measure.trials, *sums], np.int64).tolist())
+
+    def __add__(self, other: "StreamSums") -> "StreamSums":
+        sums = {
+            name: list(map(max if name == "largest" else add, own, getattr(other, name)))
+            for name, own in vars(self).items()
+            if name != "units"
+        }
+        return StreamSums(self.units + other.units, **sums)
+
+    def each(self) -> list[Sums]:
+        lists = self.trials, self.total, self.squares, self.largest, self.hit
+        return [Sums(self.units, *values) for values in zip(*lists, strict=True)]
+
+
+@dataclass(frozen=True)
 class Tally:
     """All that is known about one detector at one point, from its first `draws` draws."""
 
@@ -91,22 +122,28 @@ class Tally:
     vectors: int = 0
     seconds: float = 0.0
     sums: dict[str, Sums] = field(default_factory=dict)
+    streams: dict[str, StreamSums] = field(default_factory=dict)  # Format 1 counted none of these.
 
     @classmethod
     def of(cls, scores: Scores) -> "Tally":
         sums = {name: Sums.of(*measure) for name, measure in scores.measures.items()}
-        return cls(scores.units, sums["vector"].trials, scores.seconds, sums)
+        streams = {name: StreamSums.of(measure) for name, measure in scores.streams.items()}
+        return cls(scores.units, sums["vector"].trials, scores.seconds, sums, streams)
 
     def __add__(self, other: "Tally") -> "Tally":
-        names = {**self.sums, **other.sums}
         return Tally(
             self.draws + other.draws,
             self.vectors + other.vectors,
             self.seconds + other.seconds,
-            {name: self.sums.get(name, Sums()) + other.sums.get(name, Sums()) for name in names},
+            _added(self.sums, other.sums),
+            _added(self.streams, other.streams),
         )
 
     @property
     def deciding(self) -> Sums:
         """What the stopping rules look at: bit errors, after decoding if there is a code."""
         return self.sums.get("coded_bit", self.sums.get("bit", Sums()))
+
+
+def _added(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    return first | second | {name: first[name] + second[name] for name in first if name in second}

@@ -88,6 +88,8 @@ class RunDirectory:
         if rows := self.results.rows:
             self._write("results.csv", to_csv(rows))
             self._write("summary.csv", to_csv(self.results.summary()))
+        if rows := self.results.stream_rows:
+            self._write("streams.csv", to_csv(rows))
         if rows := self.results.block_rows:
             self._write("blocks.csv", to_csv(rows))
         if (rows := self.results.superseded_rows) or (self.path / SUPERSEDED).exists():
@@ -98,7 +100,9 @@ class RunDirectory:
 
         figures = {"curves": plots.draw({"": self.results}, plots.new_axes(), metric)}
         if "data_blocks" in self.results.link:
-            figures["blocks"] = plots.draw({"": self.results}, plots.new_axes(), "ser", True)
+            figures["blocks"] = plots.draw({"": self.results}, plots.new_axes(), "ser", "block")
+        if any(entry.tally.streams for entry in self.results.entries):
+            figures["streams"] = plots.draw({"": self.results}, plots.new_axes(), None, "stream")
         for name, figure in figures.items():
             for kind in dict.fromkeys(("png", *formats)):
                 with despite_held_files():

@@ -1,6 +1,7 @@
 """Error-rate curves fit for a paper."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -31,20 +32,24 @@ _NAMES = {
     "coded_ber": "Bit error rate after decoding",
     "bler": "Block error rate",
     "block": "Data block",
+    "stream": "Stream",
     "nmse_db": "NMSE (dB)",
     "work": "Iterations, sweeps or nodes per vector",
 }
 
 
 def draw(
-    runs: Mapping[str, Table], ax: Axes, metric: str | None = None, by_block: bool = False
+    runs: Mapping[str, Table], ax: Axes, metric: str | None = None, x: str | None = None
 ) -> Figure:
-    """All curves of the runs. A run's key, unless empty, is added to its labels."""
+    """All curves of the runs. A run's key, unless empty, is added to its labels.
+
+    `x` is block or stream, in place of the SNR or the swept option.
+    """
     first = next(iter(runs.values()))
     metric = metric or first.main_metric
     if metric not in METRICS:
         raise unknown("metric", metric, METRICS)
-    x = "block" if by_block else x_column(first)
+    x = x or x_column(first)
     curves = {
         f"{label} ({name})" if name else label: rows
         for name, run in runs.items()
@@ -105,8 +110,11 @@ def _fixed_point(run: Table, x: str) -> str:
 
 def _curves(run: Table, x: str, metric: str) -> dict[str, list[Row]]:
     curves: dict[str, list[Row]] = {}
-    rows = [row for row in (run.block_rows if x == "block" else run.rows) if metric in row]
+    rows = run.block_rows if x == "block" else run.stream_rows if x == "stream" else run.rows
+    rows = [row for row in rows if metric in row]
     several_points = len({row[run.axis] for row in rows}) > 1
+    if x == "stream":
+        rows = _nearest_target(run, rows, metric)
     for row in rows:
         label = row["detector"]
         if x != run.axis and several_points:
@@ -115,6 +123,19 @@ def _curves(run: Table, x: str, metric: str) -> dict[str, list[Row]]:
             label += f", {run.swept}={row[run.swept]}"
         curves.setdefault(label, []).append({x: None} | row)
     return curves
+
+
+def _nearest_target(run: Table, rows: list[Row], metric: str) -> list[Row]:
+    """Those of each detector at the point where its streams' mean rate is nearest the target."""
+    points: dict[Any, dict[float, list[Row]]] = {}
+    for row in rows:
+        curve = row["detector"], row.get(run.swept or "")
+        points.setdefault(curve, {}).setdefault(row[run.axis], []).append(row)
+
+    def distance(streams: list[Row]) -> float:
+        return abs(math.log(np.mean([row[metric] for row in streams]) / run.target + 1e-30))
+
+    return [row for curve in points.values() for row in min(curve.values(), key=distance)]
 
 
 def _draw_curve(ax: Axes, rows: list[Row], x: str, metric: str, colour: str, marker: str) -> Any:

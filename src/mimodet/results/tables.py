@@ -66,6 +66,20 @@ class Table:
         ]
 
     @property
+    def stream_rows(self) -> list[Row]:
+        """A row per detector, point and stream, counted from 1."""
+        return [row for entry in self._ordered() for row in self._streams_of(entry)]
+
+    def _streams_of(self, entry: Entry) -> list[Row]:
+        rows: dict[int, Row] = {}
+        for column, name in RATES.items():
+            each = entry.tally.streams[name].each() if name in entry.tally.streams else []
+            for stream, sums in enumerate(each, 1):
+                rows.setdefault(stream, self._naming(entry) | {"stream": stream})
+                rows[stream] |= _rate(column, name, sums)
+        return list(rows.values())
+
+    @property
     def rows(self) -> list[Row]:
         return [self._row(entry) for entry in self._ordered()]
 

@@ -1,20 +1,22 @@
 """What to simulate, from Python or from a TOML file."""
 
+import glob
 import os
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from mimodet.channels.choice import ChannelChoice
 from mimodet.coding.base import Code
 from mimodet.engine.base import Detector
+from mimodet.files.constellations import Choice, as_setting, choose_modulation
 from mimodet.files.settings import read_settings
 from mimodet.kernels.threads import ThreadCount
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.constellation import Modulation
 from mimodet.options import (
     Count,
     Decibels,
@@ -56,12 +58,17 @@ Points = str | float | Iterable[float | str] | None  # dB: "start:step:stop", "a
 Spec = str | Detector | Method
 Specs = Spec | Sequence[Spec] | Mapping[str, Spec]  # A mapping's keys are the labels.
 Names = str | Sequence[str]
+Codes = str | Code | Sequence[str | Code] | None  # A list has one for each stream.
 
 
-def _order(name: str, given: int | str | QAM | None) -> int:
+def _modulation(name: str, given: Choice | None) -> int | Modulation:
     if given is None:
         raise ValueError(f"{name} is missing; expected the constellation's order, such as 16")
-    return given.order if isinstance(given, QAM) else QAM(cast(int, given)).order
+    return as_setting(choose_modulation(given))
+
+
+def _powers(name: str, given: Points) -> tuple[float, ...] | None:
+    return None if given is None else tuple(convert(name, v, Decibels) for v in expand(name, given))
 
 
 def _points(name: str, given: Points) -> tuple[float, ...] | None:
@@ -71,8 +78,11 @@ def _points(name: str, given: Points) -> tuple[float, ...] | None:
     return tuple(sorted({round(point, 9) + 0.0 for point in points}))
 
 
-def _code(name: str, given: str | Code | None) -> str | Code | None:
-    return given if isinstance(given, Code) else convert(name, given, str | None)
+def _codes(name: str, given: Codes) -> Codes:
+    codes = [c if isinstance(c, Code) else convert(name, c, str | None) for c in _listed(given)]
+    if not codes or (len(codes) > 1 and None in codes):
+        raise ValueError(f"{name} is {reprlib.repr(given)}; expected one, or one for each stream")
+    return codes[0] if len(codes) == 1 else tuple(codes)
 
 
 def _bounds(name: str, given: Names) -> tuple[str, ...]:
@@ -108,20 +118,21 @@ class Experiment(ChannelChoice):
     (8.0, 10.0, 12.0)
     """
 
-    qam: Setting[int | str | QAM | None, int] = Setting(_order, None)
+    qam: Setting[Choice | None, int | Modulation] = Setting(_modulation, None)
     snr: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
     ebn0: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
     detectors: Setting[Specs, dict[str, Spec]] = Setting(_labelled, ())
     bounds: Setting[Names, tuple[str, ...]] = Setting(_bounds, ())
     sweep: str | None = None  # "key=values"
 
+    powers: Setting[Points, tuple[float, ...] | None] = Setting(_powers, None)  # dB, by stream.
     csi_error: NonNegative = 0.0
     csi_aware: bool = False
     noise_error: Decibels = 0.0
     vectors_per_channel: Annotated[int, Field(ge=1, le=100_000)] = 1
     precision: Literal["single", "double"] = "single"
 
-    code: Setting[str | Code | None, str | Code | None] = Setting(_code, None)
+    code: Setting[Codes, Codes] = Setting(_codes, None)
     turbo: Annotated[int, Field(ge=0, le=100)] = 0
     pilot_blocks: Blocks | None = None  # With these two, the experiment runs block by block.
     data_blocks: Blocks | None = None
@@ -186,8 +197,8 @@ class Experiment(ChannelChoice):
         cls, table: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any]
     ) -> "Experiment":
         settings = _settings(table)
-        if isinstance(settings.get("channel"), str):
-            settings["channel"] = _beside(folder, settings["channel"])
+        for key in settings.keys() & {"channel", "qam"}:
+            settings[key] = _all_beside(folder, settings[key])
         specs = _labelled("detectors", settings.get("detectors", ()))
         settings["detectors"] = {label: _with_paths(folder, specs[label]) for label in specs}
         for key in overrides:
@@ -210,7 +221,19 @@ def _settings(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _beside(folder: Path, name: str) -> str:
-    return str(folder / name) if Path(name).suffix and os.path.isfile(folder / name) else name  # noqa: PTH113
+    """The name as a path from the folder, if it is that of a file there, or a pattern for some."""
+    is_there = os.path.isfile(folder / name) or glob.glob(name, root_dir=folder)  # noqa: PTH113, PTH207
+    return str(folder / name) if Path(name).suffix and is_there else name
+
+
+def _all_beside(folder: Path, given: Any) -> Any:
+    if isinstance(given, list):
+        return [_all_beside(folder, item) for item in given]
+    if not isinstance(given, str):
+        return given
+    names = [name.strip() for name in given.split(",")]
+    paths = [_beside(folder, name) for name in names]
+    return _beside(folder, given) if paths == names else paths
 
 
 def _with_paths(folder: Path, spec: Any) -> Any:

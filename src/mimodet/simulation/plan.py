@@ -3,20 +3,23 @@
 import dataclasses
 import itertools
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from mimodet.channels.base import Channel
 from mimodet.channels.choice import open_channel, size_of
 from mimodet.channels.recorded import Recorded
+from mimodet.coding.base import Code
 from mimodet.coding.registry import as_code
+from mimodet.files.constellations import choose_modulation, identify
 from mimodet.limits import check_memory
 from mimodet.links import bounds
 from mimodet.links.blocks import BlockLink
 from mimodet.links.coded import CodedLink
 from mimodet.links.uncoded import Link
-from mimodet.modulation.qam import QAM
-from mimodet.options import build, option_names, parse, unknown
+from mimodet.modulation.constellation import as_modulation
+from mimodet.options import as_text, build, option_names, parse, unknown
 from mimodet.ranges import expand
 from mimodet.receivers.adaptive.registry import detector_or_method
 from mimodet.revisions import Algorithm
@@ -66,7 +69,7 @@ def make_plan(experiment: Experiment) -> Plan:
 
 def _warn_of_untold_error(links: list[Link], points: tuple[float, ...]) -> None:
     for point, link in itertools.product(points, links):
-        if link.tx * link.csi_error > link.known_noise_var(point):
+        if link.error_power > link.known_noise_var(point):
             warnings.warn(
                 f"from {point:g} dB on, the error in H outweighs the noise, and detectors are not "
                 "told of it, so error rates may rise with the SNR. csi_aware (--csi-aware) tells "
@@ -76,20 +79,36 @@ def _warn_of_untold_error(links: list[Link], points: tuple[float, ...]) -> None:
             return
 
 
+def _check_count(name: str, values: Sequence[Any], tx: int) -> None:
+    if len(values) != tx:
+        raise ValueError(f"{name} lists {len(values)}; expected {tx}, one for each stream")
+
+
+def _codes(given: str | Code | Sequence[str | Code], tx: int) -> Code | tuple[Code, ...]:
+    if isinstance(given, str | Code):
+        return as_code(given)
+    _check_count("code", given, tx)
+    codes = tuple(map(as_code, given))
+    return codes if len(set(codes)) > 1 else codes[0]
+
+
 def _make_link(experiment: Experiment, channel: Channel) -> Link:
     rx, tx = size_of(experiment, channel)
+    if experiment.powers is not None:
+        _check_count("powers", experiment.powers, tx)
     kind: type[Link] = Link
     more: dict[str, Any] = {}
     if experiment.data_blocks:
         kind, more = BlockLink, {key: getattr(experiment, key) for key in _BLOCK_KEYS}
-        more["code"] = as_code(experiment.code or "rs")
+        more["code"] = _codes(experiment.code or "rs", tx)
     elif experiment.code is not None:
-        kind, more = CodedLink, {"code": as_code(experiment.code), "turbo": experiment.turbo}
+        kind, more = CodedLink, {"code": _codes(experiment.code, tx), "turbo": experiment.turbo}
     link = kind(
         rx=rx,
         tx=tx,
-        qam=QAM(experiment.qam),
+        qam=as_modulation(choose_modulation(experiment.qam), tx),
         channel=channel,
+        powers=experiment.powers,
         axis=experiment.axis,
         csi_error=experiment.csi_error,
         csi_aware=experiment.csi_aware,
@@ -147,7 +166,9 @@ def _vary_link(
 ) -> tuple[Value, Link]:
     if key in _LINK_KEYS:
         experiment = replace(experiment, **{key: value})
-        return getattr(experiment, key), _make_link(experiment, channel)
+        link = _make_link(experiment, channel)
+        return identify(link.qam) if key == "qam" else getattr(experiment, key), link
     name = key.removeprefix("channel.")
     channel = replace(channel, **{name: value})
-    return getattr(channel, name), _make_link(experiment, channel)
+    value = getattr(channel, name)
+    return as_text(value) if isinstance(value, tuple) else value, _make_link(experiment, channel)

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import mimodet
-from mimodet.channels.choice import channel_file
+from mimodet.channels.choice import channel_files
 from mimodet.detectors.learned.base import Learned
 from mimodet.engine.base import Detector
+from mimodet.files.constellations import identify
 from mimodet.links.bounds import Bound
 from mimodet.links.coded import CodedLink
 from mimodet.links.uncoded import Link
+from mimodet.modulation.constellation import Constellation
 from mimodet.options import Options, option_names
 from mimodet.revisions import Algorithm, Part
 from mimodet.simulation.experiment import Experiment
@@ -32,22 +34,26 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, str | int | float | None):
         return value
+    if isinstance(value, Constellation):
+        return identify(value)
     return str(value) if isinstance(value, Options) else f"<{type(value).__name__}>"
 
 
 def link_identity(link: Link) -> dict[str, Any]:
     """Counts may be added only where this is equal."""
     fields = {field.name: getattr(link, field.name) for field in dataclasses.fields(link)}
-    return _plain(fields | {"qam": link.qam.order})
+    return _plain(fields | {"qam": identify(link.qam)})
 
 
 def link_parts(link: Link) -> dict[str, Part]:
     parts = {"link": Part(f"the {link.name} link", str(link.revision))}
-    return parts | {
-        field.name: value.as_part()
-        for field in dataclasses.fields(link)
-        if isinstance(value := getattr(link, field.name), Algorithm)
-    }
+    for field in dataclasses.fields(link):
+        value = getattr(link, field.name)
+        if isinstance(value, Algorithm):
+            parts[field.name] = value.as_part()
+        elif isinstance(value, tuple) and isinstance(value[0], Algorithm):
+            parts |= {f"{field.name} {i + 1}": own.as_part() for i, own in enumerate(value)}
+    return parts
 
 
 def curve_parts(detector: Algorithm, link: Link) -> dict[str, Part]:
@@ -61,7 +67,11 @@ def curve_parts(detector: Algorithm, link: Link) -> dict[str, Part]:
 
 def _detector_part(detector: Algorithm, link: Link) -> Part:
     part = detector.as_part()
-    if isinstance(detector, Detector | Bound) and isinstance(link, CodedLink) and link.code.is_soft:
+    if (
+        isinstance(detector, Detector | Bound)
+        and isinstance(link, CodedLink)
+        and link.multiplex.is_soft
+    ):
         part = dataclasses.replace(part, revision=f"{part.revision}.{detector.soft_revision}")
     if isinstance(detector, Learned) and (
         weights := detector.find_weights(link.rx, link.tx, link.qam)
@@ -71,21 +81,20 @@ def _detector_part(detector: Algorithm, link: Link) -> Part:
 
 
 def title(experiment: Experiment, link: Link, swept: str | None) -> str:
-    path = channel_file(experiment.channel)
+    paths, given = channel_files(experiment.channel), experiment.channel
     sizes = ["×".join(key if key == swept else str(getattr(link, key)) for key in ("rx", "tx"))]
-    modulation = (
-        [] if swept == "qam" else ["QPSK" if link.qam.order == 4 else f"{link.qam.order}-QAM"]
-    )
-    given = experiment.channel
-    channel = path.name if path else given if isinstance(given, str) else link.channel.name
+    modulation = [] if swept == "qam" else [str(link.qam)]
+    channel = given if isinstance(given, str) else link.channel.name
+    if paths:
+        channel = paths[0].name + f" and {len(paths) - 1} more" * (len(paths) > 1)
     errors = [f"CSI error {link.csi_error:g}"] if link.csi_error and swept != "csi_error" else []
     errors += ["CSI-aware"] if link.csi_aware and swept != "csi_aware" else []
-    code = [str(link.code)] if isinstance(link, CodedLink) else []
+    errors += ["unequal powers"] if link.powers else []
+    code = dict.fromkeys(str(f.code) for f in (link.frames if isinstance(link, CodedLink) else ()))
     return ", ".join([*sizes, *modulation, channel, *code, *errors])
 
 
 def record(experiment: Experiment) -> dict[str, Any]:
-    path = channel_file(experiment.channel)
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
     return {
         "experiment": {
@@ -93,5 +102,5 @@ def record(experiment: Experiment) -> dict[str, Any]:
         },
         "versions": {"mimodet": mimodet.__version__, "python": platform.python_version()}
         | libraries,
-        "sha256": {str(path): _sha256(path)} if path else {},
+        "sha256": {str(path): _sha256(path) for path in channel_files(experiment.channel)},
     }

@@ -1,0 +1,71 @@
+"""Channels from several files: one for each user, or one for each batch of draws."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mimodet.files.axes import AxesText
+from mimodet.files.channels import arrange_channels, load_channels
+from mimodet.files.choice import choose_channel
+from mimodet.files.containers import open_arrays
+from mimodet.files.variables import Array, finite_complex
+from mimodet.limits import check_memory
+
+
+def load_several(
+    paths: Sequence[Path],
+    variable: str | None,
+    axes: AxesText | None,
+    rx: int | None,
+    tx: int | None,
+) -> Array:
+    """`[draws, rx, tx]`. The files are users if their streams add up to `tx`.
+
+    Without `tx`, they are users if each has one stream. Otherwise they are batches of draws.
+    """
+    if len(paths) == 1:
+        return load_channels(paths[0], variable, axes, rx=rx, tx=tx)
+    parts = [_load_part(path, variable, axes, rx, tx, len(paths)) for path in paths]
+    check_memory("the channel files", 2 * sum(part.nbytes for part in parts))
+    streams = [part.shape[2] for part in parts]
+    are_users = sum(streams) == (tx or len(paths))
+    kept = [0, 1] if are_users else [1, 2]
+    for path, part in zip(paths, parts, strict=True):
+        if any(part.shape[axis] != parts[0].shape[axis] for axis in kept):
+            same = "draws and rx, as users" if are_users else "rx and tx, as batches of draws"
+            raise ValueError(
+                f"{paths[0]} holds {_size(parts[0])}, and {path} {_size(part)}; expected the same "
+                f"{same} have. Files are users if their streams add up to --tx"
+            )
+    if not are_users and tx not in (None, streams[0]):
+        raise ValueError(
+            f"each file has {streams[0]} tx, and all together have {sum(streams)}, but tx is {tx}"
+        )
+    return np.concatenate(parts, 2 if are_users else 0)
+
+
+def _size(part: Array) -> str:
+    return f"{len(part):,} draws of {part.shape[1]}×{part.shape[2]}"
+
+
+def _load_part(
+    path: Path,
+    variable: str | None,
+    axes: AxesText | None,
+    rx: int | None,
+    tx: int | None,
+    count: int,
+) -> Array:
+    """With all of the streams, with an even share, or with as many as the axes say."""
+    sizes = [tx, *([tx // count] if tx and tx % count == 0 else []), *([None] if axes else [])]
+    with open_arrays(path) as contents:
+        chosen, errors = choose_channel(contents.variables, variable), []
+        for size in dict.fromkeys(sizes):
+            try:
+                found = arrange_channels(chosen, axes, rx, size, one_user=size in (1, None))
+            except ValueError as error:
+                errors.append(error)
+            else:
+                return finite_complex(chosen.name, found.values).reshape(-1, found.rx, found.tx)
+        raise errors[-1 if axes else 0]

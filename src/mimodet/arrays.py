@@ -71,5 +71,5 @@ class Rows:
         if not (array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned):
             needed, places = np.unique(rows, return_inverse=True)
             array, rows = np.ascontiguousarray(self.take(needed), dtype), places.reshape(rows.shape)
-        table = array.reshape(-1, math.prod(self._row)).view(np.finfo(dtype).dtype)
+        table = array.reshape(-1, math.prod(self._row)).view(dtype.char.lower())
         return read_only(table), rows

@@ -92,7 +92,6 @@ def convert(name: str, value: Any, kind: Any) -> Any:
         value = value.item()
     elif isinstance(value, os.PathLike):
         value = os.fspath(value)
-    came = f"{name} is {reprlib.repr(value)}"
     try:
         try:
             converted = _adapter(kind).validate_python(value)
@@ -102,9 +101,10 @@ def convert(name: str, value: Any, kind: Any) -> Any:
             converted = _adapter(kind).validate_python(float(value))  # A count written as 1e6.
     except ValidationError as error:
         reason = error.errors()[0]["msg"].removeprefix("Value error, ")
-        raise ValueError(f"{came}; {reason.replace('Input should', 'it should')}") from None
+        reason = reason.replace("Input should", "it should")
+        raise ValueError(f"{name} is {reprlib.repr(value)}; {reason}") from None
     if isinstance(value, bool) and not isinstance(converted, bool):
-        raise ValueError(f"{came}; expected a number")
+        raise ValueError(f"{name} is {value}; expected a number")
     return converted
 
 

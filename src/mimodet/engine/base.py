@@ -19,7 +19,7 @@ from mimodet.engine.detection import (
     new_detection,
     write_answers,
 )
-from mimodet.engine.loading import load_statistics, new_batch
+from mimodet.engine.loading import borrow_batch, load_statistics
 from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.engine.precision import beyond_single
 from mimodet.engine.problem import Estimate, Problem, make_problem
@@ -110,21 +110,20 @@ class Detector(Algorithm):
             request = in_standard_form(request)
         chunks = self._chunking(request)
 
-        def answer(request: Request, chunk: Chunk) -> Batch:
-            batch = new_batch(request, chunk, needs)
-            self._fill(batch, request, chunk)
-            check_wanted()
-            extrinsic = isinstance(self, Extrinsic) and self.extrinsic
-            write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
-            return batch
+        def answer(request: Request, chunk: Chunk) -> None:
+            with borrow_batch(request, chunk, needs) as batch:
+                self._fill(batch, request, chunk)
+                check_wanted()
+                extrinsic = isinstance(self, Extrinsic) and self.extrinsic
+                write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
+                is_single = request.dtype.itemsize == 8 and Needs.STATISTICS in needs
+                again = beyond_single(batch, chunk) if is_single else None
+            if again is not None:
+                answer(replace(request, dtype=np.dtype(np.complex128)), again)
 
         def detect(number: int) -> float:
-            start, chunk = working_time(), chunks[number]
-            batch = answer(request, chunk)
-            if request.dtype == np.complex64 and Needs.STATISTICS in needs:
-                width = min(chunks.width, full_width(np.complex128))
-                if (again := beyond_single(batch, chunk, width)) is not None:
-                    answer(replace(request, dtype=np.dtype(np.complex128)), again)
+            start = working_time()
+            answer(request, chunks[number])
             return working_time() - start
 
         with serial_blas() if chunks.width == 1 else nullcontext():

@@ -32,7 +32,7 @@ class Chunking:
         channels, sharing = request.channels, request.sharing
         # A lane's result is the same in any company. BLAS makes no such promise, so its
         # chunks must not depend on the thread count.
-        threads = thread_count() if width > 1 else 4
+        threads = 4 if width == 1 else thread_count() if request.count > width else 1
 
         longest = max(budget, 4 * width * channel_bytes) // (width * vector_bytes)
         pieces = _parts(sharing, max(1, min(longest, _LONGEST_RUN * (1 if width > 1 else 16))))
@@ -54,7 +54,7 @@ class Chunking:
         request, width = self._request, self.width
         first, end = number * self._step, min((number + 1) * self._step, self._groups)
         slots = np.arange(first * width, end * width).reshape(-1, width)
-        np.minimum(slots, request.channels * self._pieces - 1, out=slots)
+        slots[-1] = np.minimum(slots[-1], request.channels * self._pieces - 1)
         if request.sharing == 1:
             return Chunk(slots, slots[:, None])
         channels, piece = np.divmod(slots, self._pieces)

@@ -11,12 +11,12 @@ from mimodet.arrays import Numbers
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import lane_prior
 from mimodet.engine.request import Request
-from mimodet.kernels.alphabet import BITS, GRID, KIND, MASK, MAX_MEAN, TIED, level_number
-from mimodet.kernels.arrays import Array, LaneArray, fill, part, real_zeros
+from mimodet.kernels.alphabet import BITS, GRID, IS_REAL, KIND, MASK, MAX_MEAN, SIZE
+from mimodet.kernels.arrays import Array, part, real_zeros
 from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about, levels_of, mean_energy, score_levels
+from mimodet.kernels.beliefs import about, levels_of, score_levels
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.interleave import scatter_rows
+from mimodet.kernels.interleave import scatter
 from mimodet.kernels.maths import broadcast, clip, exp, first_lane, log, maximum, minimum
 from mimodet.kernels.simd import Lanes, where
 from mimodet.modulation.constellation import Modulation
@@ -78,29 +78,16 @@ def write_answers(
     found: Detection, batch: Batch, request: Request, chunk: Chunk, exact: bool, extrinsic: bool
 ) -> None:
     """Write a chunk's part of `found`. `exact` sums over levels, where max-log takes the best."""
-    groups, run, width = chunk.positions.shape
-    rows, real = chunk.positions.reshape(-1, width), request.real_dtype
-
-    def by_vector(array: LaneArray) -> Numbers:
-        return array.values.reshape(len(rows), -1, width)
 
     def table(array: Any) -> Numbers:
         return array.reshape(request.count, -1)
 
-    numbers = LaneArray(batch.mean.shape, real, width)
-    variance = LaneArray((groups, run, request.tx), real, width)
-    _decide(batch, request.prior is not None, numbers, variance)
-    _write_indices(by_vector(numbers), rows, request.alphabet.labels, table(found.indices))
-    scatter_rows(
-        by_vector(batch.estimate), rows, table(found.estimate).view(found.estimate.real.dtype)
-    )
-    scatter_rows(by_vector(variance), rows, table(found.variance))
+    variance, with_prior = table(found.variance), request.prior is not None
+    estimate = table(found.estimate).view(variance.dtype)
+    _decide(batch, with_prior, chunk.positions, table(found.indices), estimate, variance)
     if found.llr is not None:
-        is_relative = extrinsic and request.prior is not None
-        shape = groups, run, request.tx * request.qam.bits_per_symbol
-        llr = lane_prior(request, chunk) if is_relative else LaneArray(shape, real, width)
-        _demap(batch, exact, is_relative, llr)
-        scatter_rows(by_vector(llr), rows, table(found.llr))
+        prior = lane_prior(request, chunk) if extrinsic and with_prior else batch.mean
+        _demap(batch, exact, extrinsic and with_prior, prior, chunk.positions, table(found.llr))
     for target, source in ((found.work, batch.work), (found.cut_short, batch.cut_short)):
         if target is not None:
             target.reshape(-1)[chunk.positions] = source.values
@@ -112,87 +99,133 @@ def _finite(x: Lanes) -> Lanes:
 
 
 @kernel
-def _decide(batch: Batch, with_prior: bool, numbers: Array, variance: Array) -> None:
+def _decide(
+    batch: Batch,
+    with_prior: bool,
+    rows: Numbers,
+    indices: Numbers,
+    estimates: Numbers,
+    variances: Numbers,
+) -> None:
     """Also makes the beliefs finite, whatever a diverging iteration left in them."""
-    groups, run, n = numbers.shape
-    room = real_zeros(batch.labels.shape[1], numbers)
-    fill(variance, 0.0)
-    for group in range(groups):
-        for vector in range(run):
-            means, precisions = batch.mean[group, vector], batch.precision[group, vector]
-            for i in range(n):
-                at = group, vector, i
-                means[i], precisions[i] = _finite(means[i]), clip(precisions[i], *_PRECISIONS)
-                batch.estimate[at] = _finite(batch.estimate[at]) if mean_energy(batch, i) else 0.0
-                if mean_energy(batch, i):
-                    own = batch.variance[at] if len(batch.variance) else 1.0 / precisions[i]
-                    variance[group, vector, i // 2] += minimum(own, UNKNOWN_VARIANCE)
-            for i in range(n):
-                at, kind = (group, vector, i), about(batch, i, KIND)
-                if kind == GRID and not with_prior:
-                    numbers[at] = level_number(means[i], levels_of(batch, i))
-                elif kind == TIED:
-                    numbers[at] = 0.0
-                else:
-                    logits = batch.logits[at] if with_prior else part(room, 0, 0)
-                    numbers[at] = _place_of_top(
-                        score_levels(batch, i, means, precisions, logits, room)
-                    )
-
-
-@inline
-def _place_of_top(scores: Array) -> Lanes:
-    top, place = scores[0], broadcast(0.0, scores[0])
-    for k in range(1, len(scores)):
-        top, place = maximum(scores[k], top), where(scores[k] > top, k, place)
-    return place
-
-
-@kernel
-def _write_indices(numbers: Numbers, rows: Numbers, labels: Numbers, table: NDArray[Any]) -> None:
-    for i in range(len(numbers)):
-        for lane in range(numbers.shape[2]):
-            row = np.uint64(rows[i, lane])  # Unsigned indices skip Numba's test for negatives.
-            for k in range(table.shape[1]):
-                real, imag = numbers[i, 2 * k, lane], numbers[i, 2 * k + 1, lane]
-                table[row, k] = labels[2 * k, np.uint32(real)] | labels[2 * k + 1, np.uint32(imag)]
-
-
-@inline
-def _evidence(scores: Array, labels: Array, mask: int, value: int, exact: bool) -> Lanes:
-    """ln Σ p over the levels whose label has `value` under `mask`."""
-    top = broadcast(-1e36, scores[0])
-    for k in range(len(scores)):
-        if first_lane(labels[k]) & mask == value:
-            top = maximum(scores[k], top)
-    if not exact or len(scores) == 2:
-        return top
-    total = broadcast(0.0, top)
-    for k in range(len(scores)):
-        if first_lane(labels[k]) & mask == value:
-            total += exp(scores[k] - top)
-    return top + log(total)
-
-
-@kernel
-def _demap(batch: Batch, exact: bool, is_relative: bool, llr: Array) -> None:
-    """If `is_relative`, `llr` comes with the prior, which is taken off."""
     groups, run, n = batch.mean.shape
-    room, widest = real_zeros(batch.labels.shape[1], llr), 2 * llr.shape[2] // n
+    room, (labels, edges) = real_zeros(batch.labels.shape[1], batch.levels), _label_tables(batch)
+    index, variance = real_zeros(n // 2, room), real_zeros(n // 2, room)
+    for group in range(groups):
+        for vector in range(run):
+            at = group, vector
+            means, precisions, estimate = batch.mean[at], batch.precision[at], batch.estimate[at]
+            for i in range(n):
+                means[i], precisions[i] = _finite(means[i]), clip(precisions[i], *_PRECISIONS)
+            for i in range(0, n, 2):
+                estimate[i], estimate[i + 1] = _finite(estimate[i]), _finite(estimate[i + 1])
+                if len(batch.variance):
+                    real, imag = (
+                        batch.variance[group, vector, i],
+                        batch.variance[group, vector, i + 1],
+                    )
+                else:
+                    real, imag = 1.0 / precisions[i], 1.0 / precisions[i + 1]
+                if about(batch, i, IS_REAL):
+                    estimate[i + 1] = imag = 0.0
+                variance[i >> 1] = minimum(real + imag, UNKNOWN_VARIANCE)
+                if about(batch, i, KIND) == GRID and not with_prior:
+                    real, imag = labels[i, 0], labels[i + 1, 0]
+                    for k in range(1, about(batch, i, SIZE)):
+                        real = where(means[i] > edges[i, k], labels[i, k], real)
+                    for k in range(1, about(batch, i + 1, SIZE)):
+                        imag = where(means[i + 1] > edges[i + 1, k], labels[i + 1, k], imag)
+                    index[i >> 1] = real + imag
+                    continue
+                index[i >> 1] = 0.0
+                for j in range(i, i + 1 + (about(batch, i, KIND) == GRID)):
+                    logits = batch.logits[group, vector, j] if with_prior else part(room, 0, 0)
+                    scores = score_levels(batch, j, means, precisions, logits, room)
+                    index[i >> 1] += _label_of_top(scores, labels[j])
+            scatter(index, indices, rows[at])
+            scatter(estimate, estimates, rows[at])
+            scatter(variance, variances, rows[at])
+
+
+@inline
+def _label_tables(batch: Batch) -> tuple[Array, Array]:
+    """Each level's label, and the midpoint between it and the level below."""
+    labels = real_zeros(batch.labels.shape, batch.levels)
+    edges = real_zeros(batch.labels.shape, batch.levels)
+    for i in range(len(labels)):
+        levels = levels_of(batch, i)
+        for k in range(len(levels)):
+            labels[i, k] = first_lane(batch.labels[i, k])
+            edges[i, k] = 0.5 * (levels[k] + levels[max(k - 1, 0)])
+    return labels, edges
+
+
+@inline
+def _label_of_top(scores: Array, labels: Array) -> Lanes:
+    top, label = scores[0], labels[0]
+    for k in range(1, len(scores)):
+        top, label = maximum(scores[k], top), where(scores[k] > top, labels[k], label)
+    return label
+
+
+@inline
+def _bit_llr(scores: Array, sides: Numbers, exact: bool) -> Lanes:
+    """`sides` lists the levels at which the bit is 0, and then those at which it is 1."""
+    half = len(scores) >> 1
+    zero, one = scores[sides[0]], scores[sides[half]]
+    for k in range(1, half):
+        zero, one = maximum(scores[sides[k]], zero), maximum(scores[sides[half + k]], one)
+    if not exact or half == 1:
+        return one - zero
+    zeros = ones = broadcast(0.0, one)
+    for k in range(half):
+        zeros, ones = (
+            zeros + exp(scores[sides[k]] - zero),
+            ones + exp(scores[sides[half + k]] - one),
+        )
+    return one - zero + log(ones / zeros)
+
+
+@inline
+def _bit_tables(batch: Batch, widest: int) -> tuple[Numbers, Numbers]:
+    """For each coordinate's bits: their places among a vector's LLRs, ended by −1, and sides."""
+    n, most = batch.labels.shape
+    places, sides = np.full((n, widest + 1), -1), np.zeros((n, widest, most), np.uint16)
+    for i in range(n):
+        bits, count = about(batch, i, BITS), 0
+        for place in range(bits):
+            mask = about(batch, i, MASK) & 1 << bits - 1 - place
+            if mask:
+                places[i, count], zeros, ones = (
+                    i // 2 * widest + place,
+                    0,
+                    about(batch, i, SIZE) // 2,
+                )
+                for k in range(about(batch, i, SIZE)):
+                    is_set = first_lane(batch.labels[i, k]) & mask != 0
+                    sides[i, count, ones if is_set else zeros] = k
+                    zeros, ones = zeros + (not is_set), ones + is_set
+                count += 1
+    return places, sides
+
+
+@kernel
+def _demap(
+    batch: Batch, exact: bool, is_relative: bool, prior: Array, rows: Numbers, table: Numbers
+) -> None:
+    """If `is_relative`, the prior is taken off."""
+    groups, run, n = batch.mean.shape
+    room, llr = real_zeros(batch.labels.shape[1], prior), real_zeros(table.shape[1], prior)
+    places, sides = _bit_tables(batch, 2 * len(llr) // n)
     for group in range(groups):
         for vector in range(run):
             means, precisions = batch.mean[group, vector], batch.precision[group, vector]
             for i in range(n):
-                bits, own = about(batch, i, BITS), part(llr[group, vector], i // 2 * widest, widest)
-                for place in range(bits, widest):
-                    own[place] = 0.0
-                if not about(batch, i, MASK):
-                    continue
-                logits, labels = batch.logits[group, vector, i], batch.labels[i]
-                scores = score_levels(batch, i, means, precisions, logits, room)
-                for place in range(bits):
-                    mask = 1 << bits - 1 - place
-                    if about(batch, i, MASK) & mask:
-                        one = _evidence(scores, labels, mask, mask, exact)
-                        ratio = one - _evidence(scores, labels, mask, 0, exact)
-                        own[place] = ratio - own[place] if is_relative else ratio
+                if places[i, 0] >= 0:
+                    logits, bit = batch.logits[group, vector, i], 0
+                    scores = score_levels(batch, i, means, precisions, logits, room)
+                    while places[i, bit] >= 0:
+                        place, ratio = places[i, bit], _bit_llr(scores, sides[i, bit], exact)
+                        llr[place] = ratio - prior[group, vector, place] if is_relative else ratio
+                        bit += 1
+            scatter(llr, table, rows[group, vector])

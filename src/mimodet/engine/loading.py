@@ -1,5 +1,8 @@
 """Filling a Batch from a chunk of the caller's arrays."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, lru_cache
 from typing import Any
 
@@ -43,32 +46,41 @@ def _nothing(ndim: int, dtype: np.dtype[Any], width: int) -> LaneArray:
     return LaneArray((0,) * ndim, dtype, width)
 
 
-def new_batch(request: Request, chunk: Chunk, needs: Needs) -> Batch:
-    """A batch that holds the prior, and room for the optional arrays in `needs`."""
-    groups, run, width = chunk.positions.shape
-    tx, real, words = request.tx, request.real_dtype, np.dtype(np.uint32)
-    size, levels = tx + tx % 2, request.alphabet.most_levels
+class _Spare(threading.local):
+    """A thread's last batch. Making a new one takes as long as a small call's arithmetic."""
+
+    entry: tuple[Any, Batch] | None = None
+
+
+_spare = _Spare()
+_LARGEST_SPARE = 1 << 21  # Numbers in its Gram matrices and its logits.
+
+
+def _allocate(
+    alphabet: Alphabet, dtype: np.dtype[Any], shape: tuple[int, ...], needs: Needs, has_logits: bool
+) -> Batch:
+    (groups, run, width), tx = shape, len(alphabet.layout) // 2
+    size, real, words = tx + tx % 2, np.finfo(dtype).dtype, np.dtype(np.uint32)
 
     def optional(need: Needs, dtype: np.dtype[Any], *shape: int) -> LaneArray:
         if need & needs:
             return LaneArray((groups, *shape), dtype, width)
         return _nothing(1 + len(shape), dtype, width)
 
-    has_logits = request.prior is not None or (Needs.CANDIDATES in needs and request.soft)
     mean = LaneArray((groups, run, 2 * tx), real, width)
-    batch = Batch(
-        gram=optional(Needs.STATISTICS, request.dtype, size, size),
-        matched=optional(Needs.STATISTICS, request.dtype, run, tx),
+    return Batch(
+        gram=optional(Needs.STATISTICS, dtype, size, size),
+        matched=optional(Needs.STATISTICS, dtype, run, tx),
         energy=optional(Needs.STATISTICS, real, run),
         noise=optional(Needs.STATISTICS, real, run),
-        **lane_tables(request.alphabet, real, width),
-        rx=request.rx,
-        stop=stop_flag(),
-        key=make_key(request.seed, "detector") if Needs.RANDOMNESS in needs else (0, 0, 0),
+        **lane_tables(alphabet, real, width),
+        rx=0,
+        stop=0,
+        key=(0, 0, 0),
         position=optional(Needs.RANDOMNESS, words, run, 2),
         mean=mean,
         precision=LaneArray(mean.shape, real, width),
-        logits=LaneArray((*mean.shape, levels * has_logits), real, width),
+        logits=LaneArray((*mean.shape, alphabet.most_levels * has_logits), real, width),
         estimate=LaneArray(mean.shape, real, width) if Needs.ESTIMATE in needs else mean,
         variance=optional(Needs.ESTIMATE | Needs.CANDIDATES, real, run, 2 * tx),
         work=optional(Needs.WORK, real, run),
@@ -76,13 +88,27 @@ def new_batch(request: Request, chunk: Chunk, needs: Needs) -> Batch:
         cost=optional(Needs.CANDIDATES, real, run),
         pending=optional(Needs.CANDIDATES, real, run),
     )
+
+
+@contextmanager
+def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch]:
+    """A batch that holds the prior, and room for the optional arrays in `needs`."""
+    has_logits = request.prior is not None or (request.soft and Needs.CANDIDATES in needs)
+    form = request.alphabet, request.dtype, chunk.positions.shape, needs, has_logits
+    entry, _spare.entry = _spare.entry, None  # A user's detector may call another meanwhile.
+    if entry is None or entry[0] != form:
+        entry = form, _allocate(*form)
+    batch = entry[1]._replace(rx=request.rx, stop=stop_flag())
     batch.work.values[...] = batch.cut_short.values[...] = 0
     if request.prior is not None:
         _weigh_levels(lane_prior(request, chunk), batch)
     if Needs.RANDOMNESS in needs:
         numbers = chunk.positions + request.placement.first_position
         batch.position.values[:, :, 0], batch.position.values[:, :, 1] = numbers, numbers >> 32
-    return batch
+        batch = batch._replace(key=make_key(request.seed, "detector"))
+    yield batch
+    if batch.gram.values.size + batch.logits.values.size <= _LARGEST_SPARE:
+        _spare.entry = entry
 
 
 def lane_prior(request: Request, chunk: Chunk) -> LaneArray:

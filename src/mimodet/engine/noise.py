@@ -17,6 +17,8 @@ class AmbiguityWarning(UserWarning):
 
 def as_variances(noise_var: ArrayLike) -> Numbers:
     noise = as_numbers("noise_var", noise_var, real=True)
+    if noise.ndim == 0 and 0 <= float(noise) < math.inf:
+        return noise
     check_finite("noise_var", noise)
     if noise.size and noise.min() < 0:
         raise ValueError(f"noise_var is negative ({noise.min()}); expected a variance, not dB")

@@ -7,7 +7,7 @@ A = HᴴH + σ²I. So trouble needs a high SNR, and with it unequal users or an 
 import numpy as np
 
 from mimodet.engine.chunks import Chunk
-from mimodet.kernels.arrays import Array, LaneArray, real_zeros, zeros
+from mimodet.kernels.arrays import Array, LaneArray, full_width, real_zeros, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor
@@ -17,8 +17,8 @@ from mimodet.kernels.maths import any_lane, broadcast, maximum
 _LARGEST_CONDITION = 1e4  # Of max Aᵢᵢ · max (A⁻¹)ⱼⱼ. Three digits are left there.
 
 
-def beyond_single(batch: Batch, chunk: Chunk, width: int) -> Chunk | None:
-    """Those problems of a loaded batch, packed into lanes of this width."""
+def beyond_single(batch: Batch, chunk: Chunk) -> Chunk | None:
+    """Those problems of a loaded batch, packed into lanes of double precision."""
     noise, tx = batch.noise.values, batch.matched.shape[2]
     if noise.min() * _LARGEST_CONDITION > batch.rx * tx:  # The trace of HᴴH.
         return None
@@ -31,6 +31,7 @@ def beyond_single(batch: Batch, chunk: Chunk, width: int) -> Chunk | None:
     group, lane = np.nonzero(chosen.any(-1))
     if len(group) == 0:
         return None
+    width = min(noise.shape[-1], full_width(np.complex128))
     slots = np.minimum(np.arange(-(-len(group) // width) * width), len(group) - 1)
     groups, lanes = group[slots].reshape(-1, width), lane[slots].reshape(-1, width)
     # On a shared channel, a chosen vector stands in for the others, which keep their answers.

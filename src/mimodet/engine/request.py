@@ -22,7 +22,7 @@ _SINGLE = (np.float16, np.float32, np.complex64)
 
 def _broadcast(name: str, array: Numbers, shape: tuple[int, ...], meaning: str) -> Numbers:
     try:
-        return np.broadcast_to(array, shape)
+        return array if array.shape == shape else np.broadcast_to(array, shape)
     except ValueError:
         raise ValueError(
             f"{name} has shape {array.shape}; expected one that broadcasts to {shape}, {meaning}"
@@ -86,6 +86,8 @@ class Request:
         """The flat number in the batch of each channel's vector."""
         if self.sharing == 1:
             return channel
+        if sorted(self.shared) == list(self.shared):  # A channel's vectors follow one another.
+            return channel * self.sharing + vector
         numbers, position, stride = [channel, vector], 0 * channel, 1
         for length, shared in zip(self.shape[::-1], self.shared[::-1], strict=True):
             numbers[shared], index = np.divmod(numbers[shared], length)
@@ -107,7 +109,7 @@ def make_request(
     shape, (rx, tx) = _leading_shape(y, H), H.shape[-2:]
     check_antennas(rx, tx)
     qam = as_modulation(qam, tx)
-    count, soft = math.prod(shape), convert("soft", soft, bool)
+    count, soft = math.prod(shape), soft if type(soft) is bool else convert("soft", soft, bool)
     single = y.dtype.type in _SINGLE and H.dtype.type in _SINGLE
     dtype = np.dtype(np.complex64 if single else np.complex128)
     per_symbol = 4 + (3 + soft * qam.bits_per_symbol) * dtype.itemsize // 2
@@ -120,7 +122,7 @@ def make_request(
     # An axis is shared where H does not vary along it, be H small there or a broadcast view.
     H = unbroadcast(H[(None,) * (len(shape) + 2 - H.ndim)], 2)
     return Request(
-        y=Rows(np.broadcast_to(y, (*shape, rx)), 1),
+        y=Rows(_broadcast("y", y, (*shape, rx), "as H has"), 1),
         H=Rows(H, 2),
         noise_var=_noise_rows(noise, shape, rx),
         prior=None if prior is None else _prior_rows(prior, shape, (tx, qam.bits_per_symbol)),
@@ -161,6 +163,8 @@ def _leading_shape(y: Numbers, H: Numbers) -> tuple[int, ...]:
             f"y has shape {y.shape}; expected [..., {H.shape[-2]}], "
             f"because H has shape {H.shape}, which is [..., rx, tx]"
         )
+    if H.shape[:-2] in ((), y.shape[:-1]):
+        return y.shape[:-1]
     try:
         return np.broadcast_shapes(y.shape[:-1], H.shape[:-2])
     except ValueError:

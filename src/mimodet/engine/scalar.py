@@ -1,12 +1,17 @@
 """For searches whose path depends on the data, so that lanes cannot take it together."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import from_dtype, types
+from numba.extending import typeof_impl
 
 from mimodet.arrays import Numbers
-from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.candidates import CandidateDetector, candidates_to_beliefs, clear_candidates
+from mimodet.engine.chunks import Chunk
+from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.kernels.alphabet import START
 from mimodet.kernels.batch import Batch
@@ -15,15 +20,27 @@ from mimodet.kernels.compile import inline, kernel
 
 @dataclass(frozen=True)
 class ScalarDetector(CandidateDetector):
-    def _width(self, request: Request) -> int:
-        return 1
+    """Loading and LLRs still run on full lanes. The search takes one lane after another."""
+
+    def _search_lane(self, batch: "ScalarBatch") -> None:
+        raise NotImplementedError
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        load_statistics(batch, request, chunk)
+        clear_candidates(batch)
+        groups, used = len(chunk.channels), len(set(chunk.positions[-1, 0].tolist()))
+        for lane in range(chunk.channels.shape[1] if groups > 1 else used):
+            self._search_lane(as_scalars(batch, lane, groups - (lane >= used)))
+        for array in (batch.mean, batch.logits, batch.work, batch.cut_short):
+            array.values[-1:, ..., used:] = array.values[-1:, ..., used - 1 : used]  # Repeats.
+        candidates_to_beliefs(batch, self.clip, self._is_systematic)
 
 
 class ScalarBatch(NamedTuple):
-    """A Batch one lane wide, as NumPy arrays on the real model."""
+    """One lane of a Batch, as NumPy arrays on the real model."""
 
     gram: Numbers  # [groups, size, size, 2]
-    matched: Numbers  # [groups, run, n]
+    matched: Numbers  # [groups, run, tx, 2]
     energy: Numbers
     noise: Numbers
     levels: Numbers
@@ -37,13 +54,36 @@ class ScalarBatch(NamedTuple):
     cost: Numbers
     work: Numbers
     cut_short: Numbers
+    rx: int
     stop: int
 
 
-def as_scalars(batch: Batch) -> ScalarBatch:
-    arrays = {name: getattr(batch, name).values[..., 0] for name in ScalarBatch._fields[:-1]}
-    arrays["matched"] = arrays["matched"].reshape(batch.mean.shape)
-    return ScalarBatch(**arrays, stop=batch.stop)
+@typeof_impl.register(ScalarBatch)
+def _numba_type(batch: ScalarBatch, _: Any) -> Any:
+    return _type_for(batch.mean.dtype, tuple(array.ndim for array in batch[:-2]))
+
+
+@cache
+def _type_for(real: np.dtype[Any], dimensions: tuple[int, ...]) -> Any:
+    """One type for views of any stride, which Numba would tell apart."""
+    arrays = [
+        types.Array(types.uint32 if name in _TABLES[1:] else from_dtype(real), ndim, "A")
+        for name, ndim in zip(ScalarBatch._fields, dimensions, strict=False)
+    ]
+    return types.NamedTuple([*arrays, types.int64, types.int64], ScalarBatch)
+
+
+_TABLES = "levels", "layout", "labels"
+
+
+def as_scalars(batch: Batch, lane: int = 0, groups: int | None = None) -> ScalarBatch:
+    arrays = {
+        name: getattr(batch, name).values[
+            (..., 0) if name in _TABLES else (slice(groups), ..., lane)
+        ]
+        for name in ScalarBatch._fields[:-2]
+    }
+    return ScalarBatch(**arrays, rx=batch.rx, stop=batch.stop)
 
 
 @kernel

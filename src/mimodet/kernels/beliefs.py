@@ -114,7 +114,21 @@ def soften(
     batch: Batch, means: Array, precisions: Array, logits: Array, x: Array, variances: Array
 ) -> None:
     """Write each coordinate's posterior mean to x, and its variance."""
-    for i in range(len(x)):
+    soften_some(batch, 0, len(x), means, precisions, logits, x, variances)
+
+
+@inline
+def soften_some(
+    batch: Batch,
+    start: int,
+    end: int,
+    means: Array,
+    precisions: Array,
+    logits: Array,
+    x: Array,
+    variances: Array,
+) -> None:
+    for i in range(start, end):
         if about(batch, i, KIND) == GRID:
             x[i], variances[i] = moments(means[i], precisions[i], levels_of(batch, i), logits[i])
         elif about(batch, i, KIND) == LEADING:
@@ -158,8 +172,13 @@ def measure_variance(batch: Batch) -> None:
 @inline
 def slice_vector(batch: Batch, values: Array, x: Array) -> None:
     """Write the vector of points that is nearest to `values`."""
+    slice_some(batch, 0, len(x), values, x)
+
+
+@inline
+def slice_some(batch: Batch, start: int, end: int, values: Array, x: Array) -> None:
     one = broadcast(1.0, x[0])
-    for i in range(len(x)):
+    for i in range(start, end):
         if about(batch, i, KIND) == GRID:
             x[i] = nearest(values[i], levels_of(batch, i))
         elif about(batch, i, KIND) == LEADING:

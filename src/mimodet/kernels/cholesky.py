@@ -42,6 +42,17 @@ def solve(factor: Array, x: Array) -> None:
     raise NotImplementedError("only kernels can call this")
 
 
+@inline
+def invert(factor: Array, x: Array, out: Array) -> None:
+    """Write the lower triangle of A⁻¹, as far as `out` reaches. `x` is room for a vector."""
+    for j in range(len(out)):
+        fill(x, 0.0)
+        x[j] = 1.0
+        solve(factor, x)
+        for i in range(j, len(out)):
+            out[i, j] = x[i]
+
+
 def entry(gram: Array, i: int, j: int, like: Array) -> Lanes:
     """Element (i, j) of `gram` if the array `like` is complex, and else of its real model."""
     raise NotImplementedError("only kernels can call this")

@@ -6,8 +6,6 @@ gram, matched and energy, and scale these and its noise to unit mean gain. They 
 numbers were finite and within range.
 """
 
-from typing import Any
-
 import numpy as np
 
 from mimodet.arrays import Numbers
@@ -15,7 +13,7 @@ from mimodet.kernels.arrays import Array, as_real, fill, on_stack, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas import PLAIN, UPPER, routine
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.interleave import gather, prefetch
+from mimodet.kernels.interleave import gather
 from mimodet.kernels.maths import any_lane, broadcast, clip, conj, epsilon, fma, squared
 from mimodet.kernels.simd import where
 from mimodet.kernels.tiles import add_gram_tile
@@ -25,6 +23,7 @@ MIN_POWER, MAX_POWER = 1e-18, 1e18
 
 # Antennas are taken in blocks, so that their part of H stays in the cache.
 _ROWS, _BLOCK_CELLS = 32, 4096
+_VECTORS = 8  # On one channel, that pass over each part of a block together.
 
 _herk = routine("blas", "herk", "cz")
 _gemm = routine("blas", "gemm", "cz")
@@ -39,41 +38,33 @@ def correlate_lanes(
     step = min(rx, max(8, min(_ROWS, _BLOCK_CELLS // size)))
     # An odd number of tiles per row spreads a column over all sets of the cache.
     block = zeros((step, size | 2), gram)
-    block_rows, received = as_real(block), zeros(step, gram)
+    block_rows, received, run = as_real(block), zeros((_VECTORS, step), gram), matched.shape[1]
     for group in range(len(gram)):
-        rows = channels[group]
         for first in range(0, rx, step):
             count = min(step, rx - first)
             for k in range(count):
-                gather(H, rows, 2 * tx * (first + k), 2 * tx, block_rows[k])
-            more = first + step < rx
-            coming = rows if more else channels[min(group + 1, len(gram) - 1)]
-            ahead = H, coming, 2 * tx * (first + step) * more, 2 * tx * step
-            _add_gram(block, count, first > 0, gram[group], ahead)
-            for vector in range(matched.shape[1]):
-                gather(y, vectors[group, vector], 2 * first, 2 * count, as_real(received))
-                _add_matched(block, received, count, first > 0, matched[group, vector])
-                total = energy[group, vector] if first > 0 else 0.0
-                for k in range(count):
-                    total += squared(received[k])
-                energy[group, vector] = total
+                gather(H, channels[group], 2 * tx * (first + k), 2 * tx, block_rows[k])
+            _add_gram(block, count, first > 0, gram[group])
+            for start in range(0, run, _VECTORS):
+                end = min(start + _VECTORS, run)
+                for vector in range(start, end):
+                    own = received[vector - start]
+                    gather(y, vectors[group, vector], 2 * first, 2 * count, as_real(own))
+                    total = energy[group, vector] if first > 0 else 0.0
+                    for k in range(count):
+                        total += squared(own[k])
+                    energy[group, vector] = total
+                _add_matched(block, received, count, first > 0, matched[group], start, end)
         in_range &= _normalise(batch, group)
     return in_range
 
 
 @inline
-def _add_gram(block: Array, count: int, resume: bool, gram: Array, ahead: Any) -> None:
-    """The lower triangle only. Meanwhile the next block of H is fetched, a little per tile."""
-    H, rows, start, length = ahead
-    tile, line = on_stack(4, block), 64 // H.itemsize
-    tiles = len(gram) * (len(gram) + 2) // 8
-    share, lane, at = (length // line + 1) * len(rows) // tiles + 1, 0, 0
+def _add_gram(block: Array, count: int, resume: bool, gram: Array) -> None:
+    """The lower triangle only."""
+    tile = on_stack(4, block)
     for i in range(0, len(gram), 2):
         for j in range(0, i + 2, 2):
-            for _ in range(share):
-                if lane < len(rows):
-                    prefetch(H, rows[lane] * H.shape[1] + start + at)
-                    lane, at = (lane + 1, 0) if at >= length else (lane, at + line)
             for cell in range(4):
                 tile[cell] = gram[i + cell // 2, j + cell % 2] if resume else 0.0
             add_gram_tile(tile, block, i, j, count)
@@ -82,15 +73,23 @@ def _add_gram(block: Array, count: int, resume: bool, gram: Array, ahead: Any) -
 
 
 @inline
-def _add_matched(block: Array, received: Array, count: int, resume: bool, matched: Array) -> None:
-    for i in range(0, len(matched), 2):
-        second = min(i + 1, len(matched) - 1)
-        upper = matched[i] if resume else 0.0
-        lower = matched[second] if resume else 0.0
-        for k in range(count):
-            upper = fma(conj(block[k, i]), received[k], upper)
-            lower = fma(conj(block[k, second]), received[k], lower)
-        matched[i], matched[second] = upper, lower
+def _add_matched(
+    block: Array, received: Array, count: int, resume: bool, matched: Array, start: int, end: int
+) -> None:
+    """Two streams by two vectors at a time. Where one is left over, it is both of a pair."""
+    tile, tx = on_stack(4, block), matched.shape[1]
+    for i in range(0, tx, 2):
+        streams = i, min(i + 1, tx - 1)
+        for vector in range(start, end, 2):
+            pair = vector, min(vector + 1, end - 1)
+            for cell in range(4):
+                tile[cell] = matched[pair[cell // 2], streams[cell % 2]] if resume else 0.0
+            for k in range(count):
+                for cell in range(4):
+                    seen = received[pair[cell // 2] - start, k]
+                    tile[cell] = fma(conj(block[k, streams[cell % 2]]), seen, tile[cell])
+            for cell in range(4):
+                matched[pair[cell // 2], streams[cell % 2]] = tile[cell]
 
 
 @kernel

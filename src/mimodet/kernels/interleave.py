@@ -16,13 +16,13 @@ def _row_pointers(context: Any, builder: Any, signature: Any, values: Any) -> li
     """Where `table[rows[lane], start]` lies for each lane, as pointers to vectors."""
     table = context.make_array(signature.args[0])(context, builder, values[0])
     rows = context.make_array(signature.args[1])(context, builder, values[1])
-    lanes = signature.args[3].lanes
+    vector = ir.VectorType(table.data.type.pointee, signature.args[3].lanes.width)
     row_length = builder.extract_value(table.shape, 1)
     pointers = []
-    for lane in range(lanes.width):
+    for lane in range(vector.count):
         row = builder.load(builder.gep(rows.data, [cgutils.intp_t(lane)]))
         pointer = builder.gep(table.data, [builder.add(builder.mul(row, row_length), values[2])])
-        pointers.append(builder.bitcast(pointer, context.get_value_type(lanes).as_pointer()))
+        pointers.append(builder.bitcast(pointer, vector.as_pointer()))
     return pointers
 
 
@@ -38,21 +38,6 @@ def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:
             vectors[i] = builder.shuffle_vector(*pair, low)
             vectors[i + step] = builder.shuffle_vector(*pair, high)
     return vectors
-
-
-@intrinsic
-def prefetch(typing: Any, table: Any, offset: Any) -> Any:
-    """Ask for the table's flat element `offset` to be brought to the cache. This never faults."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kinds = [cgutils.voidptr_t] + [cgutils.int32_t] * 3
-        kind = ir.FunctionType(ir.VoidType(), kinds)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        data = context.make_array(table)(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), kinds[0])
-        builder.call(function, [address, *[cgutils.int32_t(flag) for flag in (0, 2, 1)]])
-
-    return types.none(table, types.intp), emit
 
 
 @intrinsic
@@ -100,11 +85,41 @@ def gather_rows(table: NDArray[Any], rows: NDArray[Any], target: Array) -> None:
             gather(table, rows[group, vector], 0, target.shape[2], target[group, vector])
 
 
-@kernel
-def scatter_rows(values: NDArray[Any], rows: NDArray[Any], table: NDArray[Any]) -> None:
-    """Write `values` [sets, count, width] to the table's `rows` [sets, width]."""
-    for i in range(values.shape[0]):
-        for lane in range(values.shape[2]):
-            row = rows[i, lane]
-            for k in range(values.shape[1]):
-                table[row, k] = values[i, k, lane]
+def _scatter(is_square: bool) -> Any:
+    @intrinsic
+    def write(typing: Any, table: Any, rows: Any, start: Any, source: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pointers = _row_pointers(context, builder, signature, values)
+            stored = pointers[0].type.pointee
+            data = builder.gep(fields(context, builder, source, values[3])[0], [values[2]])
+            count = stored.count if is_square else 1
+            vectors = [builder.load(builder.gep(data, [cgutils.intp_t(i)])) for i in range(count)]
+            if vectors[0].type != stored:
+                cast = builder.fptosi if isinstance(table.dtype, types.Integer) else builder.fptrunc
+                vectors = [cast(vector, stored) for vector in vectors]
+            if is_square:
+                for pointer, vector in zip(pointers, _transpose(builder, vectors), strict=True):
+                    builder.store(vector, pointer, align=1)
+                return
+            for lane, pointer in enumerate(pointers):
+                number = builder.extract_element(vectors[0], cgutils.int32_t(lane))
+                builder.store(number, builder.bitcast(pointer, stored.element.as_pointer()))
+
+        return types.none(table, rows, types.intp, source), emit
+
+    return write
+
+
+_scatter_square, _scatter_one = _scatter(True), _scatter(False)
+
+
+@inline
+def scatter(source: Array, table: NDArray[Any], rows: NDArray[Any]) -> None:
+    """The reverse of `gather`, for whole rows. The table may hold integers, or fewer digits."""
+    side, count = width(source), len(source)
+    if count < side:
+        for i in range(count):
+            _scatter_one(table, rows, i, source)
+        return
+    for i in range(0, count, side):
+        _scatter_square(table, rows, min(i, count - side), source)

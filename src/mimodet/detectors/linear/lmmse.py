@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import LaneDetector
-from mimodet.kernels.arrays import Array, as_real, copy, fill, real_zeros
+from mimodet.kernels.arrays import Array, as_real, copy, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.cavity import cavity, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
@@ -64,22 +64,26 @@ def _equalise(batch: Batch, x: Array, regularisation: float, unbiased: bool) -> 
     groups, run, n = batch.mean.shape
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
     scale, gain, factor = real_zeros(len(x), x), real_zeros(len(x), x), new_factor(x)
+    precision = real_zeros(n, x)
     for group in range(groups):
-        gram, factored = batch.gram[group], -1.0
+        gram, factored, noise = batch.gram[group], -1.0, -1.0
         for vector in range(run):
-            noise = batch.noise[group, vector]
-            if any_lane(regularisation * noise != factored):
-                factored = regularisation * noise
-                load_for_lmmse(batch, gram, factored, loading)
-                factorise(factor, gram, loading, inverse)
-                for j in range(len(x)):
-                    scale[j], gain[j] = broadcast(1.0, noise), 1.0 / inverse[j]
-                    if unbiased:
-                        scale[j], gain[j] = cavity(scale[j], inverse[j], loading[j], 0.0)
-            fill(x, 0.0)
+            if any_lane(batch.noise[group, vector] != noise):
+                noise = batch.noise[group, vector]
+                if any_lane(regularisation * noise != factored):
+                    factored = regularisation * noise
+                    load_for_lmmse(batch, gram, factored, loading)
+                    factorise(factor, gram, loading, inverse)
+                    for j in range(len(x)):
+                        scale[j], gain[j] = broadcast(1.0, noise), 1.0 / inverse[j]
+                        if unbiased:
+                            scale[j], gain[j] = cavity(scale[j], inverse[j], loading[j], 0.0)
+                for i in range(n):
+                    least = rounding_floor(gram[i >> 1, i >> 1])
+                    precision[i] = 2.0 * gain[unknown_of(i, x)] / maximum(noise, least)
+            x[len(x) - 1] = x[max(len(x) - 2, 0)] = 0.0  # The padding, if there is any.
             copy(as_real(x), as_real(batch.matched[group, vector]))
             solve(factor, x)
             for i in range(n):
-                j, least = unknown_of(i, x), rounding_floor(gram[i // 2, i // 2])
-                batch.mean[group, vector, i] = as_real(x)[i] * scale[j]
-                batch.precision[group, vector, i] = 2.0 * gain[j] / maximum(noise, least)
+                batch.mean[group, vector, i] = as_real(x)[i] * scale[unknown_of(i, x)]
+                batch.precision[group, vector, i] = precision[i]

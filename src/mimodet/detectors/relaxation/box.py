@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 from mimodet.engine.candidates import CandidateDetector
-from mimodet.kernels.arrays import as_real, copy, fill, real_zeros, zeros
+from mimodet.kernels.arrays import as_complex, as_real, copy, fill, real_zeros, zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import levels_of
 from mimodet.kernels.chain import curvature
-from mimodet.kernels.cholesky import factorise, new_factor, solve
+from mimodet.kernels.cholesky import factorise, invert, new_factor
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import any_lane, broadcast, clip, maximum, minimum
+from mimodet.kernels.products import multiply
 from mimodet.kernels.simd import where
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, NonNegative, Positive
@@ -21,10 +22,10 @@ _RELAXATION = 1.6
 class Box(CandidateDetector):
     """The least ‖y − Hx‖² with each coordinate between its outermost levels, by over-relaxed ADMM.
 
-    The estimate is that solution. It takes one factorisation for each channel.
+    The estimate is that solution. It takes one inverse for each channel.
 
     Options:
-        iterations: the most that are run. Each costs one solve.
+        iterations: the most that are run. Each costs one product with a matrix.
         tolerance: stop once an iteration moves no coordinate further than this.
         penalty: ADMM's ρ for each stream, in units of its ‖h‖². It changes only the convergence.
     """
@@ -45,17 +46,9 @@ class Box(CandidateDetector):
 def _alternate(batch: Batch, iterations: int, tolerance: float, penalty: float) -> None:
     groups, run, n = batch.mean.shape
     solved = zeros(batch.gram.shape[1], batch.gram)
-    x, rho, inverse = (
-        as_real(solved),
-        real_zeros(len(solved), solved),
-        real_zeros(len(solved), solved),
-    )
-    low, high, dual, factor = (
-        real_zeros(n, x),
-        real_zeros(n, x),
-        real_zeros(n, x),
-        new_factor(solved),
-    )
+    x, factor, resolvent = as_real(solved), new_factor(solved), zeros(batch.gram[0].shape, solved)
+    rho, inverse = real_zeros(len(solved), x), real_zeros(len(solved), x)
+    low, high, dual, right = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
     for i in range(n):
         levels = levels_of(batch, i)
         low[i] = high[i] = levels[0]
@@ -65,6 +58,7 @@ def _alternate(batch: Batch, iterations: int, tolerance: float, penalty: float) 
         for j in range(len(rho)):
             rho[j] = penalty * curvature(batch.gram[group], 2 * j)
         factorise(factor, batch.gram[group], rho, inverse)
+        invert(factor, solved, resolvent)
         for vector in range(run):
             matched, z = as_real(batch.matched[group, vector]), batch.estimate[group, vector]
             for array in (x, z, dual):
@@ -72,8 +66,8 @@ def _alternate(batch: Batch, iterations: int, tolerance: float, penalty: float) 
             going = broadcast(1.0, x[0])
             for _ in range(iterations):
                 for i in range(n):
-                    x[i] = matched[i] + rho[i >> 1] * (z[i] - dual[i])
-                solve(factor, solved)
+                    right[i] = matched[i] + rho[i >> 1] * (z[i] - dual[i])
+                multiply(resolvent, as_complex(right), solved)
                 moved = broadcast(0.0, going)
                 for i in range(n):
                     free = z[i] + _RELAXATION * (x[i] - z[i]) + dual[i]

@@ -102,15 +102,16 @@ def _relax(batch: Batch, rank: int, sweeps: int, tolerance: float, roundings: in
 @inline
 def _turn(V: Array, i: int, coupling: Array, matched: Lanes, row: Array, going: Lanes) -> Lanes:
     """Turn row i to where it costs least, given the others. Returns the square of its move."""
-    sums = on_stack(_BLOCK, V)
+    sums = on_stack(2 * _BLOCK, V)  # Apart for even and odd rows, so that none waits for another.
     for first in range(0, len(row), _BLOCK):
-        for k in range(_BLOCK):
+        for k in range(2 * _BLOCK):
             sums[k] = matched if first + k == 0 else 0.0
-        for j in range(len(V)):
-            for k in range(_BLOCK):
-                sums[k] = fma(-coupling[j], V[j, first + k], sums[k])
+        for j in range(0, len(V), 2):
+            for k in range(2 * _BLOCK):
+                other = j + k // _BLOCK
+                sums[k] = fma(-coupling[other], V[other, first + k % _BLOCK], sums[k])
         for k in range(_BLOCK):
-            row[first + k] = sums[k]
+            row[first + k] = sums[k] + sums[_BLOCK + k]
     length, moved = sqrt(inner(row, row)), broadcast(0.0, matched)
     for k in range(len(row)):
         new = where((going > 0.0) & (length > 1e-15), row[k] * (1.0 / length), V[i, k])

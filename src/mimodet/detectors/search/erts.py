@@ -8,9 +8,10 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
+from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.request import Request
 from mimodet.engine.scalar import (
     ScalarBatch,
-    ScalarDetector,
     as_scalars,
     real_gram,
     record_candidate,
@@ -39,7 +40,7 @@ class _Rules(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ERTS(ScalarDetector):
+class ERTS(CandidateDetector):
     """Enhanced reactive tabu search, restarted until the residual is noise. A reconstruction.
 
     Each move takes one coordinate to a neighbouring level: the best move that is not tabu, or
@@ -60,6 +61,9 @@ class ERTS(ScalarDetector):
     moves: Count = 300
     threshold: NonNegative = 0.0
     loosening: NonNegative = 0.02
+
+    def _width(self, request: Request) -> int:
+        return 1
 
     def _search(self, batch: Batch) -> None:
         equalise(batch, 1.0, True)

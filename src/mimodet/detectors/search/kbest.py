@@ -8,8 +8,8 @@ from pydantic import Field
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.search.tree import Tree, branch, new_tree, prepare_tree
-from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars, record_candidate
-from mimodet.kernels.batch import Batch, Needs
+from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
+from mimodet.kernels.batch import Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
 from mimodet.limits import check_memory
@@ -39,8 +39,8 @@ class KBest(ScalarDetector):
             f"kbest with k={self.k}", self.k * (64 * tx + 16 * alphabet_of(qam, tx).most_levels)
         )
 
-    def _search(self, batch: Batch) -> None:
-        _search(as_scalars(batch), self.k)
+    def _search_lane(self, batch: ScalarBatch) -> None:
+        _search(batch, self.k)
 
 
 @inline

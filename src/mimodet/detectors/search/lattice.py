@@ -8,9 +8,9 @@ from pydantic import Field
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.search.tree import new_tree, prepare_tree
-from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars
+from mimodet.engine.scalar import ScalarBatch, ScalarDetector
 from mimodet.kernels.alphabet import GRID, KIND
-from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.batch import Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
 from mimodet.modulation.alphabet import alphabet_of
@@ -40,15 +40,15 @@ class Lattice(ScalarDetector):
                 f"lattice takes square QAM and BPSK, but qam is {qam}; sic and auto take any"
             )
 
-    def _search(self, batch: Batch) -> None:
-        _detect(as_scalars(batch), self.delta)
+    def _search_lane(self, batch: ScalarBatch) -> None:
+        _detect(batch, self.delta)
 
 
 @kernel
 def _detect(batch: ScalarBatch, delta: float) -> None:
     """With x = lowest + step·u for whole numbers u, the cost is ‖target − Bu‖², with B = R·step."""
     groups, run, size = batch.mean.shape
-    tree = new_tree(batch)
+    tree, lowest = new_tree(batch), np.zeros(size)
     # Row j holds basis vector j, and then that vector in terms of the old ones.
     basis, step, target = np.zeros((size, 2 * size)), np.zeros(size), np.zeros((2, size))
     for group in range(groups):
@@ -66,12 +66,14 @@ def _detect(batch: ScalarBatch, delta: float) -> None:
                         basis[j, i] = tree.R[i, j] * step[j]
                 _reduce(basis, n, delta, batch.stop)
             target[:] = 0
-            for i in range(size):  # Bᵀ·target, which the reduction's rotations leave alone.
-                own = float(tree.z[i])
-                for j in range(i, size):
-                    own -= tree.R[i, j] * tree.levels[j, 0]
-                for j in range(i, n):
-                    target[0, j] += tree.R[i, j] * step[j] * own
+            for j in range(size):
+                lowest[tree.order[j]] = tree.levels[j, 0]
+            for j in range(n):  # Bᵀ·target, which the reduction's rotations leave alone.
+                i = tree.order[j]
+                own = batch.matched[group, vector, i >> 1, i & 1] - tree.alpha[0] * lowest[i]
+                for other in range(size):
+                    own -= tree.gram[i, other] * lowest[other]
+                target[0, j] = step[j] * own
             _nearest_plane(basis, n, target[0], target[1])
             for j in range(size):
                 batch.mean[group, vector, tree.order[j]] = (
@@ -84,16 +86,17 @@ def _reduce(basis: Numbers, n: int, delta: float, stop: int) -> None:
     """Lenstra, Lenstra and Lovász, on a triangular basis that rotations keep so."""
     k = 1
     while k < n and not is_set(stop):
-        # Reducing by the earlier vectors changes no decision, and only keeps the numbers small.
-        for j in range(k - 1, -1, -1):
-            times = np.rint(basis[k, j] / basis[j, j])
-            if times:
-                for i in range(basis.shape[1]):
-                    basis[k, i] -= times * basis[j, i]
-        a, b = basis[k, k - 1], basis[k, k]
-        if not delta * basis[k - 1, k - 1] ** 2 > a * a + b * b:
+        a, b, before = basis[k, k - 1], basis[k, k], basis[k - 1, k - 1]
+        a -= np.rint(a / before) * before
+        if not delta * before * before > a * a + b * b:
             k += 1
             continue
+        # Reducing a vector changes no decision, so it waits for a swap, to keep the numbers small.
+        for j in range(k - 1, -1, -1):
+            if abs(basis[k, j]) > 0.5 * abs(basis[j, j]):
+                times, own, other = np.rint(basis[k, j] / basis[j, j]), basis[k], basis[j]
+                for i in range(len(own)):
+                    own[i] -= times * other[i]
         for i in range(basis.shape[1]):
             basis[k, i], basis[k - 1, i] = basis[k - 1, i], basis[k, i]
         cosine, sine = a / np.sqrt(a * a + b * b), b / np.sqrt(a * a + b * b)
@@ -111,13 +114,14 @@ def _nearest_plane(basis: Numbers, n: int, u: Numbers, target: Numbers) -> None:
     """Babai's point. `u` comes as Bᵀ·target for the old basis, and leaves as the point in that."""
     size = len(u)
     for j in range(n):  # The target in the rotated space, by forward substitution.
-        total = 0.0
+        total, vector, terms = 0.0, basis[j, :size], basis[j, size:]
         for i in range(size):
-            total += basis[j, size + i] * u[i] - basis[j, i] * target[i]
+            total += terms[i] * u[i] - vector[i] * target[i]
         target[j] = total / basis[j, j]
     u[:] = 0
     for j in range(n - 1, -1, -1):
         times = np.rint(target[j] / basis[j, j])
+        vector, terms = basis[j, :size], basis[j, size:]
         for i in range(size):
-            target[i] -= times * basis[j, i]
-            u[i] += times * basis[j, size + i]
+            target[i] -= times * vector[i]
+            u[i] += times * terms[i]

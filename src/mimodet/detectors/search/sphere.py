@@ -7,9 +7,9 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.search.tree import Tree, branch_costs, new_tree, prepare_tree, take_branch
-from mimodet.engine.scalar import ScalarBatch, ScalarDetector, as_scalars, record_candidate
+from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
 from mimodet.kernels.alphabet import MASK
-from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.batch import Needs
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count
@@ -34,11 +34,11 @@ class Sphere(ScalarDetector):
 
     nodes: Count = 1_000_000
 
-    def _search(self, batch: Batch) -> None:
-        _decode(as_scalars(batch), self.nodes, _regularisation(batch), self.clip)
+    def _search_lane(self, batch: ScalarBatch) -> None:
+        _decode(batch, self.nodes, _regularisation(batch), self.clip)
 
 
-def _regularisation(batch: Batch) -> float:
+def _regularisation(batch: ScalarBatch) -> float:
     """It strengthens the root, and weakens pruning by what it defers. Tall channels need none."""
     return min(1.0, batch.matched.shape[2] / batch.rx) ** 3
 

@@ -65,7 +65,7 @@ def prepare_tree(
         _sorted_qr(tree, batch.layout)
         _lay_out_branches(tree, batch)
     for i in range(n):
-        z[i] = batch.matched[group, vector, order[i]]
+        z[i] = batch.matched[group, vector, order[i] >> 1, order[i] & 1]
     constant = batch.energy[group, vector] - alpha[0] * tree.largest.sum()
     for i in range(n):  # Rᵀz = Hᵀy, by forward substitution.
         z[i] /= R[i, i]
@@ -86,7 +86,8 @@ def _within_rounding(alpha: float, gram: Numbers, n: int) -> float:
 @inline
 def _lay_out_branches(tree: Tree, batch: ScalarBatch) -> None:
     for depth in range(len(tree.z)):
-        start, size, kind = batch.layout[tree.order[depth], START : KIND + 1]
+        layout, i = batch.layout, tree.order[depth]
+        start, size, kind = layout[i, START], layout[i, SIZE], layout[i, KIND]
         tree.branches[depth], tree.largest[depth] = size, 0
         tree.span[depth] = 0 if kind == TIED else 2 if kind == LEADING else 1
         for m in range(size):
@@ -155,14 +156,14 @@ def branch(tree: Tree, depth: int, m: int) -> tuple[float, float, float]:
 @inline
 def branch_costs(tree: Tree, depth: int, x: Numbers, costs: Numbers) -> None:
     """What each level adds to the partial cost of the path x."""
-    left = left_below = _cancel_above(tree, depth, depth, x)
-    if tree.span[depth] == 2:
-        left_below = _cancel_above(tree, depth - 1, depth, x)
-    for m in range(tree.branches[depth]):
-        aim, aim_below, bias = branch(tree, depth, m)
-        costs[m] = bias + (left - aim) * (left - aim)
-        if tree.span[depth] == 2:
-            costs[m] += (left_below - aim_below) * (left_below - aim_below)
+    i, left = np.uint64(depth), _cancel_above(tree, depth, depth, x)
+    for m in range(np.uint64(tree.branches[i])):
+        miss = left - tree.R[i, i] * tree.levels[i, m]
+        costs[m] = tree.bias[i, m] + miss * miss
+    if tree.span[i] == 2:
+        left = _cancel_above(tree, depth - 1, depth, x)
+        for k in range(tree.branches[i]):
+            costs[k] += (left - branch(tree, depth, k)[1]) ** 2
 
 
 @inline

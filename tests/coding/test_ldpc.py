@@ -10,7 +10,7 @@ from sionna.phy.fec import ldpc as sionna
 import mimodet
 from mimodet.coding import LDPC
 from mimodet.coding.ldpc import decoder
-from mimodet.coding.tables import table
+from mimodet.tables import table
 
 pytestmark = pytest.mark.filterwarnings("ignore:Effective coderate")
 

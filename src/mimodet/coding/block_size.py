@@ -2,7 +2,7 @@
 
 import math
 
-from mimodet.coding.tables import table
+from mimodet.tables import table
 
 SMALL = 3824  # Blocks up to this size come from a table, and have a shorter checksum.
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.coding.tables import table
+from mimodet.tables import table
 
 CORE_ROWS = 4  # These fix four parity columns together. Each later row adds a column of its own.
 LONGEST = {1: 8448, 2: 3840}  # Message, for each base graph.

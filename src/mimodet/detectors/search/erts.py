@@ -164,14 +164,16 @@ def _walk(
 ) -> None:
     levels, matched, n = batch.levels, batch.matched[group, vector], len(chosen)
     step, name = levels[1] - levels[0], np.uint64(0)
-    state[_GRADIENT, :n], state[_DOWN_TABU : _UP_TABU + 1], seen[:] = matched, 0, 0
+    state[_DOWN_TABU : _UP_TABU + 1], seen[:] = 0, 0
+    for i in range(n):
+        state[_GRADIENT, i] = matched[i >> 1, i & 1]
     for i in range(n):
         _shift(lanes, gram[i], levels[chosen[i]])
         _place(state, i, chosen[i], len(levels))
         name ^= _mark(i, chosen[i])
     cost = float(batch.energy[group, vector])
     for i in range(n):
-        cost -= levels[chosen[i]] * (matched[i] + state[_GRADIENT, i])
+        cost -= levels[chosen[i]] * (matched[i >> 1, i & 1] + state[_GRADIENT, i])
     record_candidate(batch, group, vector, order, chosen, cost)
     least, tenure, last_repeat = cost, 2, 0
     for now in range(moves):

@@ -1,0 +1,209 @@
+"""The resource grid of an OFDM slot."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field
+
+from mimodet.arrays import Numbers, as_numbers, check_finite, read_only
+from mimodet.limits import MAX_TX, check_memory
+from mimodet.modulation.cells import Cells, separate
+from mimodet.modulation.pilots import orthogonal_pilots, runs_of, usual_symbols
+from mimodet.options import Count, Whole, as_items, as_text, option_names
+from mimodet.revisions import Algorithm, Part
+
+_PATTERN = ("pilot_symbols", "combs", "boost")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Algorithm):
+    """An OFDM slot: its size, its pilots, and where data lie. Data fill it symbol by symbol.
+
+    Options:
+        subcarriers: 12 make a resource block.
+        symbols: in the slot.
+        spacing: of the subcarriers, in Hz.
+        prefix: the cyclic prefix, as a share of a symbol without it.
+        streams: that send pilots. An experiment sets this to tx.
+        pilot_symbols: counted from 0, as in 2;11. They carry no data. By default two near the
+            slot's ends, or two runs of them for over 8 streams.
+        combs: sets of subcarriers that take turns in a pilot symbol. By default as few as serve.
+        cover: the length of the cover codes in frequency, by which streams share a comb. Least
+            squares then averages over so many teeth, and over neighbouring pilot symbols.
+        boost: of a pilot over a data symbol, in dB. By default that which fills the symbol's power.
+        pilots: your own, [symbols, subcarriers, streams], with zeros where a stream sends none.
+        data: your own mask [symbols, subcarriers]. By default all elements without pilots.
+
+    >>> grid = Grid(subcarriers=24, streams=2)
+    >>> grid.data_elements, grid.pilot_array[2, :4].astype(bool).T.tolist()
+    (288, [[True, False, True, False], [False, True, False, True]])
+    """
+
+    name = "grid"
+
+    subcarriers: Annotated[int, Field(ge=1, le=1 << 16)] = 48
+    symbols: Annotated[int, Field(ge=1, le=256)] = 14
+    spacing: Annotated[float, Field(ge=100, le=1e8)] = 30e3
+    prefix: Annotated[float, Field(ge=0, le=1)] = 144 / 2048
+    streams: Annotated[int, Field(ge=1, le=MAX_TX)] | None = None
+    pilot_symbols: Annotated[tuple[Whole, ...], BeforeValidator(as_items)] | None = None
+    combs: Count | None = None
+    cover: Count = 1
+    boost: Annotated[float, Field(ge=-40, le=40)] | None = None
+    pilots: Any = field(default=None, repr=False)
+    data: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pilots is not None:
+            if clash := [name for name in _PATTERN if getattr(self, name) is not None]:
+                raise ValueError(f"{clash[0]} is for the built-in pilots, but pilots is given")
+            self._adopt("pilots", as_numbers("pilots", self.pilots), np.complex64, 3)
+        if self.data is not None:
+            data = np.asarray(self.data)
+            if data.dtype.kind not in "biufc" or not np.isin(data, (0, 1)).all():
+                raise ValueError("data holds other values than 0 and 1; expected a mask")
+            self._adopt("data", data != 0, bool, 2)
+        if self.pilot_symbols is not None:
+            if not self.pilot_symbols or max(self.pilot_symbols) >= self.symbols:
+                raise ValueError(
+                    f"pilot_symbols is {self.pilot_symbols}; expected 0 to {self.symbols - 1}"
+                )
+            object.__setattr__(self, "pilot_symbols", tuple(sorted(set(self.pilot_symbols))))
+        if self.streams is not None:
+            check_memory("the pilots", 32 * self.symbols * self.subcarriers * self.streams)
+            _ = self.data_mask
+
+    def _adopt(self, name: str, array: Numbers, dtype: Any, axes: int) -> None:
+        """The array sets the sizes that were not given."""
+        sizes = ("symbols", "subcarriers", "streams")[:axes]
+        fixed = self.changed().keys() | (
+            sizes if name == "data" and self.pilots is not None else ()
+        )
+        expected = [getattr(self, size) if size in fixed else size for size in sizes]
+        if (
+            array.ndim != axes
+            or not array.size
+            or any(
+                want not in (size, came)
+                for want, size, came in zip(expected, sizes, array.shape, strict=True)
+            )
+        ):
+            raise ValueError(
+                f"{name} has shape {array.shape}; expected [{', '.join(map(str, expected))}], "
+                f"which is [{', '.join(sizes)}]"
+            )
+        with np.errstate(over="ignore"):
+            array = np.array(array, dtype, order="C")
+        check_finite(name, array)
+        for key, value in ((name, read_only(array)), *zip(sizes, array.shape, strict=True)):
+            object.__setattr__(self, key, value)
+
+    def as_part(self) -> Part:
+        return self._part
+
+    @cached_property
+    def _part(self) -> Part:
+        def text(value: Any) -> str:
+            is_array = isinstance(value, np.ndarray)
+            return hashlib.sha256(value.tobytes()).hexdigest()[:16] if is_array else as_text(value)
+
+        options = {name: text(getattr(self, name)) for name in option_names(Grid)}
+        return Part(self.name, str(self.revision), options, list(self.changed()))
+
+    def __str__(self) -> str:
+        return str(self._part)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._part == other._part
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._part.options.values()))
+
+    def with_streams(self, streams: int) -> "Grid":
+        if self.streams not in (None, streams):
+            raise ValueError(f"the grid has pilots for {self.streams} streams, but tx is {streams}")
+        return self if self.streams else replace(self, streams=streams)
+
+    @property
+    def symbol_time(self) -> float:
+        """In seconds, with the cyclic prefix."""
+        return (1 + self.prefix) / self.spacing
+
+    @cached_property
+    def pilot_array(self) -> Numbers:
+        """[symbols, subcarriers, streams]"""
+        if self.pilots is not None:
+            return self.pilots
+        if self.streams is None:
+            raise ValueError("the grid has no pilots yet; expected streams or pilots")
+        shape = self.symbols, self.subcarriers, self.streams
+        symbols = self.pilot_symbols or usual_symbols(*shape)
+        return read_only(orthogonal_pilots(shape, symbols, self.combs, self.cover, self.boost))
+
+    @cached_property
+    def data_mask(self) -> Numbers:
+        """[symbols, subcarriers]"""
+        taken = np.asarray(self.pilot_array.any(-1))
+        if self.data is not None:
+            mask = self.data
+        else:
+            mask = ~taken if self.pilots is not None else ~taken.any(1, keepdims=True) & ~taken
+        if (mask & taken).any():
+            place = np.argwhere(mask & taken)[0].tolist()
+            raise ValueError(f"the element {place} has both data and a pilot; expected one of them")
+        if not mask.any():
+            raise ValueError(
+                "the grid has no room for data; expected more symbols, or fewer pilots"
+            )
+        return read_only(mask)
+
+    @cached_property
+    def data_places(self) -> Numbers:
+        """The numbers of the data's elements, counted through the slot."""
+        return np.flatnonzero(self.data_mask)
+
+    @property
+    def data_elements(self) -> int:
+        return len(self.data_places)
+
+    def place(self, symbols: ArrayLike) -> Numbers:
+        """Data `[..., data_elements, tx]` among the pilots: `[..., symbols, subcarriers, tx]`."""
+        symbols, pilots = as_numbers("symbols", symbols), self.pilot_array
+        if symbols.shape[-2:] != (self.data_elements, self.streams):
+            expected = f"[..., {self.data_elements}, {self.streams}]"
+            raise ValueError(f"symbols has shape {symbols.shape}; expected {expected}")
+        x = np.empty((*symbols.shape[:-2], *pilots.shape), np.result_type(symbols, pilots))
+        x[...] = pilots
+        x.reshape(*symbols.shape[:-2], -1, pilots.shape[2])[..., self.data_places, :] = symbols
+        return x
+
+
+@lru_cache(maxsize=16)
+def cells_of(grid: Grid, least_width: int = 1) -> list[Cells]:
+    """Raises ValueError if the pilots cannot separate the streams."""
+    return separate(grid.pilot_array, least_width)
+
+
+def pilot_spacing(grid: Grid) -> Numbers:
+    """[streams] subcarriers from one independent estimate of a stream's channel to the next."""
+    spacings = []
+    for cells in cells_of(grid):
+        symbol = cells.elements // grid.subcarriers
+        most = max(len(set(cells.cell[symbol == s].tolist())) for s in np.unique(symbol))
+        spacings.append(grid.subcarriers / most)
+    return np.array(spacings)
+
+
+def pilot_gap(grid: Grid) -> float:
+    """In symbols, the longest stretch without a stream's pilots. At an end it counts four times."""
+    gaps = [0.0]
+    for cells in cells_of(grid):
+        runs = runs_of(np.unique(cells.elements // grid.subcarriers))
+        ends = 4 * runs[0][0], 4 * (grid.symbols - 1 - runs[-1][-1])
+        gaps += [*ends, *np.diff([run.mean() for run in runs])]
+    return float(max(gaps))

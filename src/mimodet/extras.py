@@ -1,20 +1,14 @@
 """Using the libraries that only an optional extra installs, and leaving their state alone."""
 
 import importlib
-import threading
 from functools import cache
 from types import ModuleType
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# Passed to every Sionna object, so that the user's defaults neither matter nor change.
-SIONNA_SETTINGS = {"precision": "single", "device": "cpu"}
-
 # What each extra installs. mimodet is not on PyPI, so messages must not ask pip for it by name.
 EXTRAS = {"cluster": "distributed>=2024.8", "sionna": "sionna-no-rt>=2.2", "train": "torch>=2.4"}
-
-_importing = threading.Lock()
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -27,14 +21,6 @@ def require(module: str, extra: str) -> ModuleType:
             f"{missing} is not installed; install it with: pip install '{EXTRAS[extra]}'",
             name=missing,
         ) from error
-
-
-@cache
-def require_sionna(module: str) -> ModuleType:
-    """Importing Sionna reseeds PyTorch's generators. This puts them back."""
-    torch = require("torch", "sionna")
-    with _importing, torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        return require(module, "sionna")
 
 
 @cache

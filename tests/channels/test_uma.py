@@ -29,7 +29,9 @@ def test_the_separable_response_is_the_sum_of_plane_waves():
     rng = np.random.default_rng(0)
     weights = normal(rng, 7, 400).astype(np.complex64)
     azimuth, zenith = rng.uniform(0, [[[360]], [[180]]], (2, 7, 400)).astype(np.float32)
-    found = UMa(rows=5, spacing=0.4, row_spacing=0.8)._respond(335, weights, azimuth, zenith)
+    found = UMa(rows=5, spacing=0.4, row_spacing=0.8)._respond(
+        335, weights[:, None], azimuth, zenith
+    )[:, 0]
     column, row = np.divmod(np.arange(335), 5)
     phi, theta = np.radians([azimuth, zenith], dtype=float)[..., None]
     turns = 0.4 * column * np.sin(theta) * np.sin(phi) - 0.8 * row * np.cos(theta)

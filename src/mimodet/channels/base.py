@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mimodet.channels.slots import SlotChannel
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import draw_normal, draw_words, make_key
 from mimodet.limits import check_antennas, check_memory
+from mimodet.modulation.grid import Grid
 from mimodet.options import Count, Seed, Whole, convert
 from mimodet.revisions import Algorithm
 
@@ -62,11 +65,37 @@ class Channel(Algorithm):
         self.check_series(length)
         return self.sample_series(self._draws(count, rx, tx, seed, length), length)
 
+    def draw_slots(self, count: int, grid: Grid, rx: int, tx: int, *, seed: int = 0) -> Matrices:
+        """Independent OFDM slots, `[count, symbols, subcarriers, rx, tx]`.
+
+        A model without delays and motion is constant over a slot.
+        """
+        if not isinstance(grid, Grid):
+            raise ValueError(f"grid is {type(grid).__name__}; expected a mimodet.Grid")
+        self.check_grid(grid)
+        draws = self._draws(count, rx, tx, seed, grid.symbols * grid.subcarriers)
+        if draws.count == 0:
+            return np.empty((0, grid.symbols, grid.subcarriers, draws.rx, draws.tx), np.complex64)
+        with serial_blas():
+            return self.sample_slots(draws, grid).whole()
+
     def check(self, rx: int, tx: int) -> None:
         """Raise ValueError for a size that this model cannot serve."""
 
     def check_series(self, length: int) -> None:
         """Raise ValueError for a number of blocks that this model cannot serve."""
+
+    def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError for a grid that this model cannot serve."""
+
+    def dispersion(self, grid: Grid) -> tuple[float, float]:
+        """The worst user's typical RMS delay spread in seconds, and largest Doppler shift in Hz."""
+        return 0.0, 0.0
+
+    @property
+    def has_like_users(self) -> bool:
+        """Whether all users have the same statistics. An option may list a value for each."""
+        return not any(isinstance(value, tuple) for value in self.changed().values())
 
     def mean_gain(self, rx: int, tx: int) -> float:
         """The mean of |H[i, j]|² that the SNR is counted against."""
@@ -79,6 +108,12 @@ class Channel(Algorithm):
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         """`[draws.count, length, draws.rx, draws.tx]`. Models that move override this."""
         return np.repeat(self.sample(draws)[:, None], length, axis=1)
+
+    def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
+        """Models with delays or motion override this."""
+        return SlotChannel.of_array(
+            self.sample(draws)[:, None, None], grid.symbols, grid.subcarriers
+        )
 
     def _draws(self, count: int, rx: int, tx: int, seed: int, length: int = 1) -> Draws:
         rx, tx = convert("rx", rx, Count), convert("tx", tx, Count)

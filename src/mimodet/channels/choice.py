@@ -65,10 +65,11 @@ def _by_number(name: str) -> list[str | int]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
-def open_channel(choice: ChannelChoice) -> Channel:
+def open_channel(choice: ChannelChoice, as_slots: bool = False) -> Channel:
+    """`as_slots` keeps a file's symbol and subcarrier axes apart from its draws."""
     given, paths = choice.channel, channel_files(choice.channel)
     if paths:
-        matrices = load_several(paths, choice.variable, choice.axes, choice.rx, choice.tx)
+        matrices = load_several(paths, choice.variable, choice.axes, choice.rx, choice.tx, as_slots)
         return Recorded(matrices, choice.normalize)
     is_model = isinstance(given, str | Channel)
     for key in ("variable", "axes", "normalize")[: 2 + is_model]:
@@ -80,7 +81,7 @@ def open_channel(choice: ChannelChoice) -> Channel:
 
 
 def size_of(choice: ChannelChoice, channel: Channel) -> tuple[int, int]:
-    held = channel.matrices.shape[1:] if isinstance(channel, Recorded) else (None, None)
+    held = channel.matrices.shape[-2:] if isinstance(channel, Recorded) else (None, None)
     rx, tx = choice.rx or held[0], choice.tx or held[1]
     if rx is None or tx is None:
         raise ValueError(f"{'rx' if rx is None else 'tx'} is missing; expected a size, such as 16")

@@ -1,4 +1,4 @@
-"""How far a moving user travels in one block."""
+"""Speeds, carriers and Doppler shifts."""
 
 from typing import Annotated
 

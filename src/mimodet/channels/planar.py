@@ -62,24 +62,27 @@ class Planar(Channel):
         return (draws.uniform("bearing", draws.tx) - 0.5) * self.sector
 
     def _respond(self, rx: int, weights: Matrices, azimuth: Singles, zenith: Singles) -> Matrices:
-        """[users, rx]: the sum of plane waves [users, rays], with angles in degrees.
+        """[..., times, rx]: the sum of plane waves [..., times, rays] from angles [..., rays].
 
         A wave's phase is a term per row plus a term per column. So the sum is a product of two
         thin matrices, and each ray needs rows + columns phasors instead of rx.
         """
-        rows, columns = self.shape(rx)
-        azimuth, zenith = azimuth * (math.pi / 180), zenith * (math.pi / 180)
+        (rows, columns), (*leading, times, rays) = self.shape(rx), weights.shape
+        azimuth, zenith = (
+            angle.astype(np.float32, copy=False).reshape(-1, rays) * (math.pi / 180)
+            for angle in (azimuth, zenith)
+        )
         across = phasor(self.spacing * np.sin(zenith) * np.sin(azimuth))
         down = phasor(-(self.row_spacing or self.spacing) * np.cos(zenith))
-        users, rays = weights.shape
-        H = np.empty((users, columns, rows), np.complex64)
-        step = max(1, _CACHED_NUMBERS // (rays * (rows + columns)))
-        for start in range(0, users, step):
+        weights = weights.reshape(-1, times, rays)
+        H = np.empty((len(weights), times, columns, rows), np.complex64)
+        step = max(1, _CACHED_NUMBERS // (rays * (times * rows + columns)))
+        for start in range(0, len(H), step):
             part = slice(start, start + step)
-            by_column = _progression(1, across[part], columns)
-            by_row = _progression(weights[part], down[part], rows)
-            np.matmul(by_column.transpose(1, 0, 2), by_row.transpose(1, 2, 0), out=H[part])
-        return H.reshape(users, rx)
+            by_column = _progression(np.ones(across[part].shape, "F"), across[part], columns)
+            by_row = _progression(weights[part], down[part, None], rows)
+            np.matmul(by_column.transpose(1, 0, 2)[:, None], np.moveaxis(by_row, 0, -1), H[part])
+        return H.reshape(*leading, times, rx)
 
 
 def phasor(turns: NDArray[np.floating]) -> Matrices:
@@ -90,9 +93,9 @@ def phasor(turns: NDArray[np.floating]) -> Matrices:
     return result
 
 
-def _progression(first: Matrices | int, ratio: Matrices, count: int) -> Matrices:
+def _progression(first: Matrices, ratio: Matrices, count: int) -> Matrices:
     """first·ratioᵏ for k below `count`, along a new first axis, by doubling."""
-    terms = np.empty((count, *ratio.shape), np.complex64)
+    terms = np.empty((count, *first.shape), np.complex64)
     terms[0], known = first, 1
     while known < count:
         more = min(known, count - known)

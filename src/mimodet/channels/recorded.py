@@ -10,22 +10,25 @@ from typing import Any, Literal
 import numpy as np
 
 from mimodet.channels.base import Channel, Draws, Matrices
+from mimodet.channels.slots import SlotChannel
+from mimodet.modulation.grid import Grid
 from mimodet.revisions import Part
 
 Normalisation = Literal["mean", "draw", "user", "none"]
 
-_AVERAGED_AXES = {"mean": (0, 1, 2), "draw": (1, 2), "user": (1,)}
+_AVERAGED_AXES = {"mean": (0, 1, 2, 3, 4), "draw": (1, 2, 3, 4), "user": (1, 2, 3)}
 
 
 @dataclass(frozen=True, eq=False)
 class Recorded(Channel):
     """Draws at random, with replacement, from `matrices` [draws, rx, tx].
 
-    A series is a window of consecutive matrices with a random start.
+    A series is a window of consecutive matrices with a random start. Recorded slots are
+    [draws, symbols, subcarriers, rx, tx], where an axis of size 1 stands for a constant channel.
 
     Options:
-        normalize: scale to unit mean gain over the whole set (mean), each matrix (draw) or
-            each column (user), or keep the gains as they are (none).
+        normalize: scale to unit mean gain over the whole set (mean), each matrix or slot
+            (draw) or each of its columns (user), or keep the gains as they are (none).
     """
 
     name = "recorded"
@@ -37,13 +40,17 @@ class Recorded(Channel):
     def __post_init__(self) -> None:
         super().__post_init__()
         H = np.asarray(self.matrices)
-        if H.dtype.kind not in "iufc" or H.ndim not in (2, 3) or H.size == 0:
-            raise ValueError(f"channel is {H.dtype} {H.shape}; expected numbers [draws, rx, tx]")
+        if H.dtype.kind not in "iufc" or H.ndim not in (2, 3, 5) or H.size == 0:
+            raise ValueError(
+                f"channel is {H.dtype} {H.shape}; expected numbers [draws, rx, tx], or slots "
+                "[draws, symbols, subcarriers, rx, tx]"
+            )
         if not np.isfinite(H).all():
             raise ValueError("channel contains NaN or infinity; expected finite numbers")
         if not H.any():
             raise ValueError("channel is all zeros; expected some gain")
-        H = H.astype(np.result_type(H.dtype, np.complex64), order="C").reshape(-1, *H.shape[-2:])
+        extent = H.shape[1:3] if H.ndim == 5 else (1, 1)
+        H = H.astype(np.result_type(H.dtype, "F"), order="C").reshape(-1, *extent, *H.shape[-2:])
         _warn_of_silent_users(H)
         if self.normalize != "none":
             axes = _AVERAGED_AXES[self.normalize]
@@ -53,7 +60,7 @@ class Recorded(Channel):
             raise ValueError(
                 f"channel gains reach {abs(H).max():.1e}; such a set must be normalized"
             )
-        object.__setattr__(self, "matrices", H)
+        object.__setattr__(self, "matrices", H[:, 0, 0] if extent == (1, 1) else H)
 
     def __str__(self) -> str:
         return str(self.as_part())
@@ -67,29 +74,69 @@ class Recorded(Channel):
         return hashlib.sha256(self.matrices).hexdigest()
 
     def check(self, rx: int, tx: int) -> None:
-        if (rx, tx) != self.matrices.shape[1:]:
-            held = "×".join(map(str, self.matrices.shape[1:]))
+        if (rx, tx) != self.matrices.shape[-2:]:
+            held = "×".join(map(str, self.matrices.shape[-2:]))
             raise ValueError(f"the channels are {held}, but rx and tx say {rx}×{tx}")
 
+    @property
+    def _each(self) -> Matrices:
+        return self.matrices.reshape(-1, *self.matrices.shape[-2:])
+
+    @property
+    def _slots(self) -> Matrices:
+        return self.matrices if self.matrices.ndim == 5 else self.matrices[:, None, None]
+
+    @property
+    def has_like_users(self) -> bool:
+        return False
+
     def check_series(self, length: int) -> None:
-        if length > len(self.matrices):
+        if length > len(self._each):
             raise ValueError(
                 f"a series of {length:,} blocks takes {length:,} consecutive channels, "
-                f"but the set holds {len(self.matrices):,}"
+                f"but the set holds {len(self._each):,}"
             )
+
+    def check_grid(self, grid: Grid) -> None:
+        for name, held in zip(("symbols", "subcarriers"), self._slots.shape[1:3], strict=True):
+            if held not in (1, getattr(grid, name)):
+                raise ValueError(
+                    f"the recorded slots have {held} {name}, but the grid has "
+                    f"{getattr(grid, name)}; set the grid's {name}={held}"
+                )
+        if self.matrices.ndim == 3:
+            warnings.warn(
+                "the recorded channels have no symbol or subcarrier axis, so each is held over a "
+                "whole slot. If the file has such axes, name them with --axes",
+                stacklevel=2,
+            )
+
+    def dispersion(self, grid: Grid) -> tuple[float, float]:
+        """From the correlation between neighbours, which is 1 − 2π²·(RMS spread · step)²."""
+        sample, spreads = self._slots[:: -(-self.matrices.size // (1 << 22))], []
+        for axis, step in ((2, grid.spacing), (1, grid.symbol_time)):
+            H = np.moveaxis(sample, axis, 0).astype(complex)
+            scale = np.linalg.norm(H[1:]) * np.linalg.norm(H[:-1])
+            likeness = abs(np.vdot(H[1:], H[:-1])) / scale if scale else 1.0
+            spreads.append((max(1 - likeness, 0) / 2) ** 0.5 / np.pi / step)
+        return float(spreads[0]), float(spreads[1]) * 2**0.5
 
     def sample(self, draws: Draws) -> Matrices:
         return self.sample_series(draws, 1)[:, 0]
 
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         self.check_series(length)
-        starts = draws.integers("channel", len(self.matrices) - length + 1)
-        return self.matrices.take(starts[:, None] + np.arange(length), axis=0)
+        starts = draws.integers("channel", len(self._each) - length + 1)
+        return self._each.take(starts[:, None] + np.arange(length), axis=0)
+
+    def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
+        drawn = self._slots[draws.integers("channel", len(self._slots))]
+        return SlotChannel.of_array(drawn, grid.symbols, grid.subcarriers)
 
 
 def _warn_of_silent_users(H: Matrices) -> None:
     """Ray tracers write zeros for a user whom no path reaches."""
-    silent = np.logical_not(H.any(axis=1))
+    silent = np.logical_not(H.any(axis=(1, 2, 3)))
     if silent.any():
         users = (np.flatnonzero(silent.any(axis=0)) + 1).tolist()
         warnings.warn(

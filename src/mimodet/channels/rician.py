@@ -43,7 +43,7 @@ class Rician(Planar):
         count, rx, tx = draws.count, draws.rx, draws.tx
         bearings = self._bearings(draws) if self.angles is None else np.tile(self.angles, count)
         azimuth = bearings.astype(np.float32).reshape(-1, 1)
-        weights = phasor(draws.uniform("phase", tx)).reshape(-1, 1) * math.sqrt(self.k)
+        weights = phasor(draws.uniform("phase", tx)).reshape(-1, 1, 1) * math.sqrt(self.k)
         direct = self._respond(rx, weights, azimuth, np.full_like(azimuth, 90))
         H = draws.normal("channel", rx, tx) + direct.reshape(count, tx, rx).mT
         return H * (1 + self.k) ** -0.5

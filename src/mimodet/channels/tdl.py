@@ -1,21 +1,27 @@
-"""The tapped delay lines of 3GPP TR 38.901 §7.7.2."""
+"""The tapped delay lines of 3GPP TR 38.901 §7.7.2 and TS 38.101-4 Annex B."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.channels.base import Draws, Matrices
+from mimodet.arrays import Numbers
+from mimodet.channels.base import Draws
 from mimodet.channels.kronecker import Correlation, correlate
-from mimodet.channels.through_sionna import ThroughSionna, sionna_models
-from mimodet.extras import SIONNA_SETTINGS
+from mimodet.channels.multipath import Taps, moving
+from mimodet.channels.planar import phasor
+from mimodet.channels.profiles import DelayLine
+
+_DIRECT_SHIFT = 0.7  # Of the largest Doppler shift, as §7.7.2 says.
+_MOST_WAVES = 1024
 
 
 @dataclass(frozen=True)
-class TDL(ThroughSionna):
-    """3GPP tapped delay line with Doppler, at one frequency. Needs the extra `sionna`.
+class TDL(DelayLine):
+    """3GPP tapped delay line with Doppler.
 
-    Each entry of H fades as a link of its own. In profiles A to C, blocks k apart have the
-    correlation J₀(2π f_d T k).
+    Each entry of H fades as a link of its own. Its taps are Gaussian, with the correlation
+    J₀(2π f_d t) in time.
 
     Options:
         rx: ρ between neighbouring receive antennas, as in kronecker.
@@ -27,18 +33,23 @@ class TDL(ThroughSionna):
     rx: Correlation = 0.0
     tx: Correlation = 0.0
 
-    def _sample_group(self, draws: Draws, length: int) -> Matrices:
-        # One antenna per link: Sionna gives all antennas of a link the same direct path, which
-        # would leave H close to rank one in profiles D and E.
-        line = sionna_models().TDL(
-            self.model,
-            delay_spread=100e-9,  # Required, but without effect at one frequency.
-            carrier_frequency=self.carrier,
-            min_speed=self.speed,
-            **SIONNA_SETTINGS,
+    def _group_size(self, draws: Draws, times: int) -> int:
+        return (1 << 17) // (draws.tx * times * (draws.rx + 8))
+
+    def _taps(self, draws: Draws, times: Numbers, is_wide: bool) -> Taps:
+        delays, power, _ = self._profiles(draws.tx)
+        if not is_wide:  # A sum of Gaussian taps is one such tap.
+            delays, power = delays[:, :2], np.c_[power[:, 0], power[:, 1:].sum(1)]
+        # Waves from evenly spaced angles are a quadrature of J₀'s integral, exact for this span.
+        span = 2 * math.pi * self._largest_shift * np.ptp(times)
+        waves = min(math.ceil(span / 2 + 3 * span ** (1 / 3)) + 1, _MOST_WAVES)
+        cosines, shifts = np.polynomial.chebyshev.chebpts1(waves), self._shifts(draws)[..., None]
+        fading = draws.normal("channel", draws.tx, power.shape[1] - 1, waves, draws.rx)
+        scattered = moving(np.full(waves, waves**-0.5, np.complex64), shifts * cosines, times)
+        direct = moving(
+            phasor(draws.uniform("phase", draws.tx, draws.rx)), shifts * _DIRECT_SHIFT, times
         )
-        links = self._links(lambda _: line, draws.count * draws.rx * draws.tx, 1, length)
-        H = np.moveaxis(links.reshape(draws.count, draws.rx, draws.tx, length), 3, 1).copy()
-        correlate(H, 2, self.rx)
-        correlate(H, 3, self.tx)
-        return H
+        gains = np.concatenate([direct[:, :, None], scattered[:, :, None] @ fading], 2)
+        correlate(gains, 4, self.rx)
+        correlate(gains, 1, self.tx)
+        return Taps(gains * np.sqrt(power).astype(np.float32)[..., None, None], delays[None])

@@ -4,6 +4,8 @@ import math
 from itertools import permutations
 from typing import NamedTuple
 
+import numpy as np
+
 from mimodet.files.axes import LAYOUTS, AxesText, Axis, arrange, fit, parse_axes, sizes_of, written
 from mimodet.files.choice import choose_channel
 from mimodet.files.containers import open_arrays
@@ -12,12 +14,28 @@ from mimodet.files.variables import Array, Shape, Variable, finite_complex, long
 from mimodet.limits import check_antennas
 from mimodet.options import Count, convert
 
+_SLOT_WORDS = {"symbol": 1, "symbols": 1, "subcarrier": 2, "subcarriers": 2}
+
 
 class Arranged(NamedTuple):
     values: Array  # The axes of the draws, then those of rx, then those of tx.
     draws: Shape
     rx: int
     tx: int
+    words: tuple[str, ...] = ()  # For the axes of the draws.
+
+    def matrices(self, name: str, as_slots: bool = False) -> Array:
+        """[draws, rx, tx], or [draws, symbols, subcarriers, rx, tx]."""
+        if not as_slots:
+            return finite_complex(name, self.values).reshape(-1, self.rx, self.tx)
+        ranks = [_SLOT_WORDS.get(word, 0) for word in self.words]
+        order = [*np.argsort(ranks, kind="stable"), *range(len(ranks), self.values.ndim)]
+        extent = [
+            math.prod(n for n, r in zip(self.draws, ranks, strict=True) if r == k) for k in (1, 2)
+        ]
+        return finite_complex(name, self.values.transpose(order)).reshape(
+            -1, *extent, self.rx, self.tx
+        )
 
 
 def load_channels(
@@ -40,8 +58,7 @@ def load_channels(
     rx, tx = convert("rx", rx, Count | None), convert("tx", tx, Count | None)
     with open_arrays(path) as contents:
         chosen = choose_channel(contents.variables, variable)
-        found = arrange_channels(chosen, axes, rx, tx)
-        return finite_complex(chosen.name, found.values).reshape(-1, found.rx, found.tx)
+        return arrange_channels(chosen, axes, rx, tx).matrices(chosen.name)
 
 
 def arrange_channels(
@@ -75,7 +92,9 @@ def arrange_channels(
         check_antennas(**found)
     except ValueError as error:
         raise ValueError(f"{reading}: {error}. Check --axes") from None
-    return Arranged(arrange(variable, roles, shape), sizes_of("draw", roles, shape), **found)
+    values, draws = arrange(variable, roles, shape), sizes_of("draw", roles, shape)
+    names = tuple(axis.word for axis in words if axis.role == "draw")
+    return Arranged(values, draws, found["rx"], found["tx"], names)
 
 
 def _infer(variable: Variable, rx: int | None, tx: int | None) -> list[Axis]:

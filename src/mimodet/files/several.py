@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from mimodet.files.axes import AxesText
-from mimodet.files.channels import arrange_channels, load_channels
+from mimodet.files.channels import arrange_channels
 from mimodet.files.choice import choose_channel
 from mimodet.files.containers import open_arrays
-from mimodet.files.variables import Array, finite_complex
+from mimodet.files.variables import Array
 from mimodet.limits import check_memory
 
 
@@ -19,20 +19,21 @@ def load_several(
     axes: AxesText | None,
     rx: int | None,
     tx: int | None,
+    as_slots: bool,
 ) -> Array:
-    """`[draws, rx, tx]`. The files are users if their streams add up to `tx`.
+    """`[draws, ..., rx, tx]`. The files are users if their streams add up to `tx`.
 
     Without `tx`, they are users if each has one stream. Otherwise they are batches of draws.
     """
-    if len(paths) == 1:
-        return load_channels(paths[0], variable, axes, rx=rx, tx=tx)
-    parts = [_load_part(path, variable, axes, rx, tx, len(paths)) for path in paths]
+    parts = [_load_part(path, variable, axes, rx, tx, len(paths), as_slots) for path in paths]
+    if len(parts) == 1:
+        return parts[0]
     check_memory("the channel files", 2 * sum(part.nbytes for part in parts))
-    streams = [part.shape[2] for part in parts]
+    streams = [part.shape[-1] for part in parts]
     are_users = sum(streams) == (tx or len(paths))
-    kept = [0, 1] if are_users else [1, 2]
+    kept = slice(-1) if are_users else slice(1, None)
     for path, part in zip(paths, parts, strict=True):
-        if any(part.shape[axis] != parts[0].shape[axis] for axis in kept):
+        if part.shape[kept] != parts[0].shape[kept]:
             same = "draws and rx, as users" if are_users else "rx and tx, as batches of draws"
             raise ValueError(
                 f"{paths[0]} holds {_size(parts[0])}, and {path} {_size(part)}; expected the same "
@@ -42,11 +43,11 @@ def load_several(
         raise ValueError(
             f"each file has {streams[0]} tx, and all together have {sum(streams)}, but tx is {tx}"
         )
-    return np.concatenate(parts, 2 if are_users else 0)
+    return np.concatenate(parts, -1 if are_users else 0)
 
 
 def _size(part: Array) -> str:
-    return f"{len(part):,} draws of {part.shape[1]}×{part.shape[2]}"
+    return f"{len(part):,} draws of {'×'.join(map(str, part.shape[1:]))}"
 
 
 def _load_part(
@@ -56,16 +57,17 @@ def _load_part(
     rx: int | None,
     tx: int | None,
     count: int,
+    as_slots: bool,
 ) -> Array:
     """With all of the streams, with an even share, or with as many as the axes say."""
-    sizes = [tx, *([tx // count] if tx and tx % count == 0 else []), *([None] if axes else [])]
+    shares = [*([tx // count] if tx and tx % count == 0 else []), *([None] if axes else [])]
     with open_arrays(path) as contents:
         chosen, errors = choose_channel(contents.variables, variable), []
-        for size in dict.fromkeys(sizes):
+        for size in dict.fromkeys([tx, *shares * (count > 1)]):
             try:
-                found = arrange_channels(chosen, axes, rx, size, one_user=size in (1, None))
+                found = arrange_channels(chosen, axes, rx, size, count > 1 and size in (1, None))
             except ValueError as error:
                 errors.append(error)
             else:
-                return finite_complex(chosen.name, found.values).reshape(-1, found.rx, found.tx)
+                return found.matrices(chosen.name, as_slots)
         raise errors[-1 if axes else 0]

@@ -1,4 +1,4 @@
-"""Tables of the 5G standards. Each file names its source."""
+"""Tables of the 3GPP standards. Each file names its source."""
 
 from functools import cache
 from pathlib import Path
@@ -10,4 +10,5 @@ from mimodet.arrays import Numbers, read_only
 
 @cache
 def table(name: str, dtype: type = int) -> Numbers:
-    return read_only(np.loadtxt(Path(__file__).parent / f"{name}.txt", dtype))
+    lines = (Path(__file__).parent / f"{name}.txt").read_text(encoding="utf-8").splitlines()
+    return read_only(np.loadtxt([line for line in lines if line[0] != "#"], dtype))

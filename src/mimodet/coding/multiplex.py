@@ -8,6 +8,7 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.coding.base import Bits, Decoded
 from mimodet.coding.frames import Frame
+from mimodet.modulation.constellation import as_modulation
 
 
 class _Group(NamedTuple):
@@ -24,25 +25,33 @@ class Multiplex:
     """`length` vectors, in which each stream sends as many of its frames as fit.
 
     All messages lie in one row of `message_bits`, group by group. `word_streams` says whose each
-    word is. By default the length is that of the longest frame.
+    word is. By default the length is that of the longest frame. With `layers`, each of `frames` is
+    a user's, whose symbols go to so many streams in turn.
     """
 
-    def __init__(self, frames: Sequence[Frame], length: int | None = None) -> None:
-        self.tx, self.length = len(frames), length or max(frame.length for frame in frames)
+    def __init__(self, frames: Sequence[Frame], length: int | None = None, layers: int = 1) -> None:
+        self.length = length or max(frame.length for frame in frames)
+        self.tx, self.layers = len(frames) * layers, layers
+        self.qam = as_modulation([frame.qam for frame in frames for _ in range(layers)])
         self.width = max(frame.qam.bits_per_symbol for frame in frames)
         self.is_soft = any(frame.code.is_soft for frame in frames)
-        self.is_coded = np.zeros((self.length, self.tx), bool)  # The rest is filler.
+        is_coded = np.zeros((1, self.length * layers, len(frames)), bool)
         self._groups: list[_Group] = []
         owners: list[int] = []
         sizes: list[int] = []
         for frame in dict.fromkeys(frames):
             streams, code = [i for i, own in enumerate(frames) if own == frame], frame.code
-            shape = self.length // frame.length, len(streams), code.words_per_frame
+            shape = self.length * layers // frame.length, len(streams), code.words_per_frame
+            if not shape[0]:
+                raise ValueError(
+                    f"{code} needs {frame.length:,} symbols of {frame.qam}, but the grid has room "
+                    f"for {self.length * layers:,}; expected a larger grid, or a shorter code"
+                )
             count, start = int(np.prod(shape)), sum(sizes)
             self._groups.append(
                 _Group(
                     frame,
-                    slice(None) if len(streams) == self.tx else streams,
+                    slice(None) if len(streams) == len(frames) else streams,
                     (*shape, code.message_bits),
                     slice(start, start + count * code.message_bits),
                     slice(len(owners), len(owners) + count),
@@ -50,31 +59,74 @@ class Multiplex:
             )
             owners += np.broadcast_to(np.array(streams)[:, None], shape).ravel().tolist()
             sizes += [code.message_bits] * count
-            self.is_coded[: shape[0] * frame.length, streams] = True
+            is_coded[:, : shape[0] * frame.length, streams] = True
+        self.is_coded = self._by_stream(is_coded)[0]  # [length, tx] The rest is filler.
         self.message_bits = sum(sizes)
         self.word_streams, self.word_sizes = np.array(owners), np.array(sizes)
+
+    def _by_user(self, values: Numbers) -> Numbers:
+        """[count, length, tx, ...] to [count, length·layers, users, ...]"""
+        split = values.reshape(len(values), self.length, -1, self.layers, *values.shape[3:])
+        return split.swapaxes(2, 3).reshape(len(values), -1, split.shape[2], *values.shape[3:])
+
+    def _by_stream(self, values: Numbers) -> Numbers:
+        split = values.reshape(len(values), self.length, self.layers, *values.shape[2:])
+        return split.swapaxes(2, 3).reshape(len(values), self.length, -1, *values.shape[3:])
+
+    def open_streams(self, failed: Numbers) -> Numbers:
+        """[count, tx]: those that have a word among the `failed` [count, words]."""
+        return failed @ (self.word_streams[:, None] == np.arange(self.tx) // self.layers)
 
     def encode(self, messages: Bits, filler: Numbers | int = 0) -> Numbers:
         """`[count, message_bits]` to the symbols' indices `[count, length, tx]`."""
         indices = np.empty((len(messages), self.length, self.tx), np.int32)
         indices[...] = filler
+        indices = self._by_user(indices)
         for frame, streams, shape, bits, _ in self._groups:
             own = frame.encode(messages[:, bits].reshape(-1, *shape))
             indices[:, : shape[0] * frame.length, streams] = own.reshape(len(own), -1, shape[1])
-        return indices
+        return self._by_stream(indices)
 
-    def decode(self, llr: Numbers, *, soft: bool) -> Decoded:
-        """From LLRs `[count, length, tx, width]`. What the codes add has that shape too."""
-        count = len(llr)
+    def decode(self, llr: Numbers, *, soft: bool, earlier: Decoded | None = None) -> Decoded:
+        """From LLRs `[count, length, tx, width]`. What the codes add has that shape too.
+
+        Words that did not fail in an `earlier` result are taken from that.
+        """
+        count, llr = len(llr), self._by_user(llr)
         messages = np.empty((count, self.message_bits), np.int8)
         failed = np.empty((count, len(self.word_streams)), bool)
         added = np.zeros(llr.shape, np.float32) if soft else None
-        for frame, streams, shape, bits, words in self._groups:
+        for group in self._groups:
+            frame, (frames, users, *_) = group.frame, group.shape
             width = frame.qam.bits_per_symbol
-            place = slice(None), slice(shape[0] * frame.length), streams, slice(width)
-            decoded = frame.decode(llr[place].reshape(-1, frame.length, shape[1], width), soft=soft)
-            messages[:, bits] = decoded.bits.reshape(count, -1)
-            failed[:, words] = decoded.failed.reshape(count, -1)
+            place = slice(None), slice(frames * frame.length), group.streams, slice(width)
+            given = frame.collect(llr[place].reshape(-1, frame.length, users, width))
+            if earlier is None:
+                decoded = frame.code.decode(given, soft=soft)
+            else:
+                before = None
+                if soft and earlier.llr is not None:
+                    before = self._by_user(earlier.llr)[place]
+                    before = frame.collect(before.reshape(-1, frame.length, users, width))
+                bits = earlier.bits[:, group.bits].reshape(*given.shape[:-1], -1)
+                is_open = earlier.failed[:, group.words].reshape(given.shape[:-1])
+                decoded = Decoded(bits.copy(), is_open.copy(), before)
+                for whole, part in zip(
+                    decoded, frame.code.decode(given[is_open], soft=soft), strict=True
+                ):
+                    if whole is not None and part is not None:
+                        whole[is_open] = part
+            messages[:, group.bits] = decoded.bits.reshape(count, -1)
+            failed[:, group.words] = decoded.failed.reshape(count, -1)
             if added is not None and decoded.llr is not None:
-                added[place] = frame.spread(decoded.llr).reshape(count, -1, shape[1], width)
-        return Decoded(messages, failed, added)
+                added[place] = frame.spread(decoded.llr).reshape(count, -1, users, width)
+        return Decoded(messages, failed, None if added is None else self._by_stream(added))
+
+    def by_user(self, decoded: Decoded) -> tuple[Bits, Numbers]:
+        """Messages `[count, users, bits]`, with zeros after a shorter one, and which failed."""
+        owners = np.repeat(self.word_streams, self.word_sizes)
+        sizes = np.bincount(owners)
+        messages = np.zeros((len(decoded.bits), len(sizes), sizes.max()), np.int8)
+        for user, size in enumerate(sizes):
+            messages[:, user, :size] = decoded.bits.compress(owners == user, 1)
+        return messages, self.open_streams(decoded.failed)[:, :: self.layers]

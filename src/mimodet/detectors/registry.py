@@ -45,3 +45,12 @@ def register(cls: Class) -> Class:
         dataclasses.dataclass(frozen=True)(cls)
     CLASSES[cls.name] = cls
     return cls
+
+
+def as_detector(given: object) -> Detector:
+    """For a receiver's option. Inside another spec, ; stands between the detector's own options."""
+    if isinstance(given, str):
+        return detector(given.replace(";", ","))
+    if not isinstance(given, Detector):
+        raise ValueError(f"detector is {reprlib.repr(given)}; expected a name or a Detector")
+    return given

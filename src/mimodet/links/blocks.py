@@ -16,6 +16,7 @@ from mimodet.links.scores import Scores, per_unit, score_messages, score_symbols
 from mimodet.links.transmission import Transmission
 from mimodet.receivers.adaptive.base import Method
 from mimodet.receivers.adaptive.registry import as_method
+from mimodet.receivers.slots import SlotReceiver
 from mimodet.revisions import Algorithm
 
 
@@ -50,7 +51,9 @@ class BlockLink(CodedLink):
     def block(self) -> int:
         return 1
 
-    def adopt(self, detector: Algorithm) -> Algorithm:
+    def adopt(self, detector: Algorithm, estimator: str | None = None) -> Algorithm:
+        if estimator or isinstance(detector, SlotReceiver):
+            return super().adopt(detector, estimator)
         if isinstance(detector, Bound):
             raise ValueError("bounds are not for block experiments, where no curve sees the truth")
         method = as_method(detector)

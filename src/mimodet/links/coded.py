@@ -17,6 +17,7 @@ from mimodet.links.bounds import Bound
 from mimodet.links.scores import Scores, score_messages, score_symbols
 from mimodet.links.transmission import Transmission
 from mimodet.links.uncoded import Link
+from mimodet.receivers.turbo import Feedback, extrinsic, iterate
 from mimodet.revisions import Algorithm
 
 
@@ -61,8 +62,8 @@ class CodedLink(Link):
     def channels_per_draw(self) -> int:
         return self.multiplex.length // self.vectors_per_channel
 
-    def adopt(self, detector: Algorithm) -> Algorithm:
-        detector = super().adopt(detector)
+    def adopt(self, detector: Algorithm, estimator: str | None = None) -> Algorithm:
+        detector = super().adopt(detector, estimator)
         if self.turbo and not (isinstance(detector, Detector) and detector.takes_prior):
             raise ValueError(
                 f"turbo needs detectors that take priors, as ep does; {detector} cannot"
@@ -86,35 +87,14 @@ class CodedLink(Link):
         return [self._receive(sent, messages, detector) for detector in detectors]
 
     def _receive(self, sent: Transmission, messages: Numbers, detector: Detector | Bound) -> Scores:
-        response, decoded = self._iterate(sent, detector, self.turbo, None)
+        def detect(feedback: Feedback | None) -> Response:
+            if feedback is None:
+                return self._detect(sent, detector, self.multiplex.is_soft)
+            each = self.channels_per_draw
+            again = sent.select((feedback.units[:, None] * each + np.arange(each)).ravel())
+            prior = feedback.prior.reshape(*again.indices.shape, -1)
+            return extrinsic(detector, self._detect(again, detector, True, prior), prior)
+
+        response, decoded = iterate(detect, self.multiplex, 1 + self.turbo)
         scores = score_symbols(sent.indices, response, len(messages))
-        return score_messages(scores, self.multiplex, messages, decoded)
-
-    def _iterate(
-        self, sent: Transmission, detector: Detector | Bound, repeats: int, prior: Numbers | None
-    ) -> tuple[Response, Numbers]:
-        """The last detection and the messages. Only frames with a failed word are repeated."""
-        found, seconds = self._detect(sent, detector, self.multiplex.is_soft, prior)
-        llr = found.bits - np.float32(0.5) if found.llr is None else found.llr
-        if prior is not None and not getattr(detector, "extrinsic", False):
-            llr -= prior
-        by_frame = llr.reshape(-1, self.multiplex.length, *llr.shape[-2:])
-        messages, failed, added = self.multiplex.decode(by_frame, soft=repeats > 0)
-        if added is None:
-            return Response(found, seconds), messages
-
-        prior, is_open = added.reshape(llr.shape), failed.any(1)
-        # With a codeword as its prior, a detector would only repeat that.
-        indices = found.indices.reshape(by_frame.shape[:-1])
-        np.copyto(indices, self.qam.to_indices(added > 0), where=self.multiplex.is_coded)
-        found.estimate[...] = self.qam.to_symbols(found.indices)
-        if is_open.any():
-            again = np.repeat(is_open, self.channels_per_draw)
-            later, messages[is_open] = self._iterate(
-                sent.select(again), detector, repeats - 1, prior[again]
-            )
-            for name in ("indices", "estimate", "work", "cut_short"):
-                if getattr(found, name) is not None:
-                    getattr(found, name)[again] = getattr(later.found, name)
-            seconds += later.seconds
-        return Response(found, seconds), messages
+        return score_messages(scores, self.multiplex, messages, decoded.bits)

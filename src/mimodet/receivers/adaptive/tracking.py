@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.detectors import registry
-from mimodet.engine.base import Detector
+from mimodet.detectors.registry import as_detector
 from mimodet.engine.detection import Detection
 from mimodet.modulation.constellation import Constellation
 from mimodet.options import Fraction
@@ -33,9 +32,7 @@ class Tracking(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.detector, Detector):
-            built = registry.detector(str(self.detector).replace(";", ","))
-            object.__setattr__(self, "detector", built)
+        object.__setattr__(self, "detector", as_detector(self.detector))
 
     def check(self, rx: int, tx: int, qam: Constellation) -> None:
         self.detector.check(rx, tx, qam)

@@ -1,0 +1,83 @@
+"""The Wiener filter with statistics that it learns from the slot itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mimodet.arrays import Numbers
+from mimodet.channels.slots import SlotChannel
+from mimodet.kernels.threads import run_all
+from mimodet.modulation.grid import pilot_spacing
+from mimodet.modulation.soft import soft_symbols
+from mimodet.receivers.estimators.band import Band, Noise
+from mimodet.receivers.estimators.base import ChannelEstimate, Estimator, Slots
+from mimodet.receivers.estimators.wiener import bands, polynomials
+
+
+@dataclass(frozen=True)
+class Adaptive(Estimator):
+    """That of joint: it learns delays, Doppler and the antennas' covariance from each slot.
+
+    Options:
+        noise: given; or white, to estimate its variance; or coloured, to estimate its covariance,
+            as interference from other cells needs. Without a noise_var, given means white.
+    """
+
+    name = "adaptive"
+    _spellings = ("joint", "sbl")
+    finds_noise = True
+
+    noise: Noise = "given"
+
+    def estimate(self, slots: Slots) -> ChannelEstimate:
+        (count, _, subcarriers, rx), spacing = slots.y.shape, pilot_spacing(slots.grid)
+        kind: Noise = "white" if self.noise == "given" and slots.noise_var is None else self.noise
+        told = np.zeros(count) if slots.noise_var is None else slots.noise_var
+        memory = [
+            [
+                Band(y, windows, float(noise), kind)
+                for windows in bands(subcarriers, rx * len(spacing))
+            ]
+            for y, noise in zip(slots.y, told, strict=True)
+        ]
+        each = [band for own in memory for band in own]
+        run_all(
+            lambda i: each[i].learn_from_pilots(slots.grid.pilot_array, spacing, slots.energies),
+            len(each),
+        )
+        return _gather(slots, memory, kind)
+
+    def refine(
+        self, slots: Slots, last: ChannelEstimate, units: Numbers, llr: Numbers
+    ) -> ChannelEstimate:
+        grid, each = (
+            slots.grid,
+            [(i, band) for i, unit in enumerate(units) for band in last.memory[unit]],
+        )
+        mean, spread = soft_symbols(slots.qam, llr)
+        x, variance = grid.place(mean), np.zeros((len(units), *grid.pilot_array.shape), np.float32)
+        variance[:, grid.data_mask] = spread
+
+        def learn(number: int) -> None:
+            i, band = each[number]
+            band.learn_from_data(x[i], variance[i], slots.energies)
+
+        run_all(learn, len(each))
+        return _gather(slots, last.memory, last.memory[0][0].kind)
+
+
+def _gather(slots: Slots, memory: list[list[Band]], kind: Noise) -> ChannelEstimate:
+    (count, symbols, subcarriers, rx), tx = slots.y.shape, len(slots.energies)
+    degree = max(band.answer.terms.shape[3] for own in memory for band in own)
+    terms = np.zeros((1 + (kind == "coloured"), count, degree, subcarriers, rx, tx), np.complex64)
+    variance = np.empty((count, symbols, subcarriers, tx), np.float32)
+    y, noise = np.empty_like(slots.y), np.empty(slots.y.shape[:3], np.float32)
+    for slot, own in enumerate(memory):
+        for band in own:
+            answer, windows = band.answer, band.windows
+            for target, h in zip(terms[:, slot], (answer.terms, answer.whitened), strict=False):
+                target[: h.shape[3], windows] = h.transpose(3, 0, 1, 4, 2)
+            variance[slot][:, windows] = answer.variance[:, None]
+            y[slot].swapaxes(0, 1)[windows], noise[slot].T[windows] = answer.y, answer.noise_var
+    plain, *whitened = (SlotChannel.of(polynomials(symbols)[:, :degree], own) for own in terms)
+    return ChannelEstimate(plain, variance, y, (whitened or [plain])[0], noise, memory)

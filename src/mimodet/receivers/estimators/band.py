@@ -1,0 +1,166 @@
+"""What the adaptive estimator knows about one band of one slot, and how it learns more."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from mimodet.arrays import Numbers
+from mimodet.receivers.estimators import statistics
+from mimodet.receivers.estimators.wiener import (
+    Axis,
+    Design,
+    Filter,
+    adjoint,
+    in_windows,
+    polynomials,
+)
+
+Noise = Literal["given", "white", "coloured"]
+
+_LEAST_NOISE = 1e-5  # Of y's power. Single precision resolves no less.
+_LARGEST_LEVERAGE = 0.5
+_MOST_TURNS = 8  # Of fitting the channel and the noise to the pilots.
+_SURE = 0.1  # Of the noise: what doubtful symbols may add to an element that measures it.
+
+
+class Answer(NamedTuple):
+    terms: Numbers  # [windows, width, tx, polynomials, rx]
+    variance: Numbers  # [symbols, width, tx]
+    # As a detector is to see them:
+    whitened: Numbers  # like `terms`
+    y: Numbers  # [windows, width, symbols, rx]
+    noise_var: Numbers  # [windows, width, symbols]
+
+
+class Band:
+    """Inside, y is scaled to a mean power of 1, and whitened if the noise is coloured."""
+
+    answer: Answer
+
+    def __init__(self, y: Numbers, windows: Numbers, noise_var: float, kind: Noise) -> None:
+        self.windows, self.kind, y = windows, kind, in_windows(y, windows)
+        self._scale = float(np.sqrt(np.mean(abs(y) ** 2, dtype=float))) or 1.0
+        self._y, self._colour = y * np.float32(1 / self._scale), np.eye(y.shape[-1], dtype="F")
+        self._noise = min(max(noise_var / self._scale**2, _LEAST_NOISE), 1e6)
+
+    def learn_from_pilots(self, pilots: Numbers, spacing: Numbers, energies: Numbers) -> None:
+        """`spacing` [tx] is that of each stream's pilots, which confines its delays."""
+        (symbols, _, tx), width, rx = pilots.shape, self.windows.shape[1], self._y.shape[-1]
+        span = (2 * width / spacing)[:, None]
+        early = np.minimum(np.maximum(span / 8, 2), (span - 1) / 2).astype(int)
+        allowed = (np.arange(2 * width) + early) % (2 * width) < span
+        self._profile, self._time = np.zeros(allowed.shape), statistics.usual_time_root(symbols, tx)
+        self._antennas = Axis(np.tile(np.eye(rx, dtype="F"), (tx, 1, 1)), np.ones((tx, rx), "f"))
+        used = np.flatnonzero(pilots.any((1, 2)))
+        x, h, is_given = in_windows(pilots[used], self.windows), None, self.kind == "given"
+        if not is_given:  # At first all is noise. Only what stands out from that is fitted.
+            self._noise = max(float(np.mean(abs(self._y[:, :, used]) ** 2)), _LEAST_NOISE)
+        design = Design.of_pilots(pilots, self.windows, 1 / self._noise)
+        for turn in range(2 if is_given else _MOST_TURNS):
+            before = self._noise
+            if h is not None and not is_given:
+                residual = self._y[:, :, used] - _times(x, design.basis[used], h)
+                h = self._renew_noise(residual[x.any(-1)], h)
+                design = Design.of_pilots(pilots, self.windows, 1 / self._noise)
+            g, h = self._learn(design, self._y[:, :, used], h, allowed, is_first=turn == 0)
+            if turn > 1 and abs(self._noise / before - 1) < 0.1:
+                break
+        self._answer(g, energies)
+
+    def learn_from_data(self, mean: Numbers, variance: Numbers, energies: Numbers) -> None:
+        """A step of expectation maximisation, for x [symbols, subcarriers, tx]."""
+        mean, variance = in_windows(mean, self.windows), in_windows(variance, self.windows)
+        symbols, gains = mean.shape[2], self._profile.sum(1).astype(np.float32)
+        basis = polynomials(symbols)[:, : self._filter.degree(self._noise * 1e-3) + 1]
+        h = self._filter.synthesise(self._g, basis)
+        if self.kind != "given":
+            is_sure = variance @ gains < _SURE * self._noise
+            if is_sure.mean() > 2 * (~variance.any((0, 1, 3))).mean():  # More than the pilots.
+                h = self._renew_noise((self._y - _times(mean, basis, h))[is_sure], h)
+        weights = 1 / (np.float32(self._noise) + variance @ gains)
+        design = Design.of(basis, np.arange(symbols), mean, variance, weights)
+        g, h = self._learn(design, self._y, h, True)
+
+        # An element's own noise has pulled the estimate towards it. This puts that part back.
+        error, fitted = self._filter.variance().swapaxes(0, 1), _times(mean, basis, h)
+        leverage = np.minimum(weights * np.vecdot(abs(mean) ** 2, error), _LARGEST_LEVERAGE)
+        self._answer(g, energies, fitted + (self._y - fitted) / (1 - leverage[..., None]), leverage)
+
+    def _learn(
+        self,
+        design: Design,
+        y: Numbers,
+        h: Numbers | None,
+        allowed: Numbers | bool,
+        is_first: bool = False,
+    ) -> tuple[Numbers, Numbers]:
+        """Fit the statistics to what `h` leaves of each stream, and then filter with them."""
+        alone = residual = matched = design.matched(y)
+        if h is not None:
+            residual = matched - design.apply(h)
+            alone = residual + design.apply_own(h)
+        time, antennas, weights = (
+            Axis.in_time(self._time, design),
+            self._antennas,
+            design.in_frequency,
+        )
+        left, information = statistics.columns(residual, design, time, antennas)
+        profile = self._profile + allowed * statistics.unexplained_power(left, information, weights)
+        whole = left if h is None else statistics.columns(alone, design, time, antennas)[0]
+        self._profile, frequency = statistics.fit_delays(profile, whole, information, weights)
+
+        wiener = Filter(design, time, frequency, antennas)
+        by_delay = wiener.to_delays(alone)
+        if not is_first:  # Before that, streams on one comb would pass for fast motion.
+            told = frequency.information[:, :, None] * antennas.information[:, None]
+            self._time = statistics.fit_doppler(wiener.to_beams(by_delay), told, design)
+            wiener = Filter(design, Axis.in_time(self._time, design), frequency, antennas)
+        k = design.basis.shape[1]
+        told = frequency.information[:, :, None] * wiener.time.information[:, None, :k]
+        self._antennas = statistics.fit_antennas(wiener.to_terms(by_delay), told, antennas)
+        self._filter = Filter(design, wiener.time, frequency, self._antennas)
+        self._g, h = self._filter.solve(matched, alone)
+        return self._g, h
+
+    def _renew_noise(self, residuals: Numbers, h: Numbers) -> Numbers:
+        """From what `h` leaves of some elements, [count, rx]. Returns `h` as it is then seen."""
+        (count, rx), information = residuals.shape, self._filter.information
+        fitted = len(h) * float((information / (1 + information)).sum()) / rx
+        samples = max(count - fitted, count / 8)
+        if self.kind == "white":
+            self._noise = max(
+                float(np.vdot(residuals, residuals).real) / rx / samples, _LEAST_NOISE
+            )
+            return h
+        residuals = (residuals @ self._colour.T).astype(complex)
+        power, beams = statistics.interference(residuals.T @ residuals.conj() / samples, samples)
+        power = np.maximum(power, _LEAST_NOISE)
+        colour = ((beams * np.sqrt(power / power[0])) @ adjoint(beams)).astype(np.complex64)
+        change = np.linalg.solve(colour, self._colour)
+        self._y, self._colour, self._noise = self._y @ change.T, colour, float(power[0])
+        vectors = change @ self._antennas.vectors
+        self._antennas = Axis.of(vectors, adjoint(vectors) @ vectors)
+        return h @ change.T
+
+    def _answer(
+        self,
+        g: Numbers,
+        energies: Numbers,
+        y: Numbers | None = None,
+        leverage: Numbers | float = 0.0,
+    ) -> None:
+        wiener, symbols, scale = self._filter, self._y.shape[2], np.float32(self._scale)
+        variance = wiener.variance((abs(self._colour @ self._antennas.vectors) ** 2).sum(1))
+        basis = polynomials(symbols)[:, : wiener.degree(0.01 * variance.mean((0, 1)))]
+        whitened = wiener.synthesise(g, basis) * scale
+        terms = whitened @ self._colour.T if self.kind == "coloured" else whitened
+        added = (wiener.variance() @ energies).T / (1 - leverage)
+        noise = np.broadcast_to((self._noise + added) * scale**2, self._y.shape[:3])
+        y = (self._y if y is None else y) * scale
+        self.answer = Answer(terms, variance * scale**2, whitened, y, noise)
+
+
+def _times(x: Numbers, basis: Numbers, h: Numbers) -> Numbers:
+    """Hx [windows, width, symbols, rx], with a row of `basis` for each of x's symbols."""
+    regressors = (x[..., None] * basis[:, None]).reshape(*x.shape[:3], -1)
+    return regressors @ h.reshape(*h.shape[:2], -1, h.shape[-1])

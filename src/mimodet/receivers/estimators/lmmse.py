@@ -1,0 +1,146 @@
+"""The Wiener filter with covariances that are measured from the channel model."""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mimodet.arrays import Numbers
+from mimodet.channels.base import Channel, Draws
+from mimodet.channels.recorded import Recorded
+from mimodet.channels.slots import SlotChannel
+from mimodet.kernels.threads import run_all
+from mimodet.modulation.grid import Grid
+from mimodet.receivers.estimators.base import ChannelEstimate, Estimator, Slots
+from mimodet.receivers.estimators.wiener import (
+    Axis,
+    Design,
+    Filter,
+    bands,
+    in_windows,
+    polynomials,
+    root,
+)
+
+_LINKS = 2048  # Draws of a user's channel that covariances are measured from.
+_LEAST_NOISE = 1e-6  # Single precision resolves no less, beside a channel of gain 1.
+_measuring = threading.Lock()
+
+
+class Covariances(NamedTuple):
+    """Each is [tx or 1, length, length]. The mean gain is in that of the antennas."""
+
+    time: Numbers
+    frequency: Numbers
+    antennas: Numbers
+
+
+@dataclass(frozen=True)
+class LMMSE(Estimator):
+    """LMMSE over time, frequency and the antennas, with the channel model's covariances."""
+
+    name = "lmmse"
+    _spellings = ("mmse", "wiener")
+
+    def estimate(self, slots: Slots) -> ChannelEstimate:
+        if slots.model is None:
+            raise ValueError("the estimator lmmse needs a channel model, such as channel='tdl'")
+        (count, symbols, subcarriers, rx), tx = slots.y.shape, len(slots.energies)
+        windows, noise = list(bands(subcarriers, rx * tx)), np.asarray(slots.noise_var).tolist()
+        with _measuring:
+            filters = [
+                [
+                    _filter(slots.model, slots.grid, rx, slots.gains, level, i)
+                    for i in range(len(windows))
+                ]
+                for level in noise
+            ]
+        basis = polynomials(symbols)[:, : max(degree for own in filters for *_, degree in own)]
+        terms = np.empty((count, basis.shape[1], subcarriers, rx, tx), np.complex64)
+        variance = np.empty((count, symbols, subcarriers, tx), np.float32)
+
+        def solve(number: int) -> None:
+            slot, band = divmod(number, len(windows))
+            wiener, error, degree = filters[slot][band]
+            matched = wiener.design.matched(
+                in_windows(slots.y[slot, wiener.design.symbols], windows[band])
+            )
+            h = wiener.synthesise(wiener.solve(matched, matched)[0], basis)
+            h[:, :, :, degree:] = 0
+            terms[slot][:, windows[band]] = h.transpose(3, 0, 1, 4, 2)
+            variance[slot][:, windows[band]] = error[:, None]
+
+        run_all(solve, count * len(windows))
+        return ChannelEstimate.of(slots, SlotChannel.of(basis, terms), variance)
+
+
+@lru_cache(maxsize=32)
+def _filter(
+    model: Channel, grid: Grid, rx: int, gains: tuple[float, ...] | None, noise: float, band: int
+) -> tuple[Filter, Numbers, int]:
+    """With its error's variance, and the number of polynomials that its estimates need."""
+    tx = grid.pilot_array.shape[2]
+    windows = list(bands(grid.subcarriers, rx * tx))[band]
+    time, frequency, antennas = _roots(model, grid, rx, windows.shape[1])
+    antennas = antennas * np.sqrt(gains or np.ones(tx))[:, None, None]
+    power = (abs(antennas) ** 2).sum(1).astype(np.float32)
+    design = Design.of_pilots(
+        grid.pilot_array, windows, 1 / max(noise, _LEAST_NOISE * power.mean(), 1e-30)
+    )
+    axes = Axis.in_time(time, design), Axis.in_frequency(frequency, design)
+    wiener = Filter(design, *axes, Axis(antennas.astype(np.complex64), power))
+    variance = wiener.variance()
+    return wiener, variance, wiener.degree(0.01 * variance.mean((0, 1)))
+
+
+@lru_cache(maxsize=4)
+def _roots(model: Channel, grid: Grid, rx: int, width: int) -> tuple[Numbers, ...]:
+    time, frequency, antennas = map(root, measure(model, grid, rx, width))
+    power = (abs(frequency) ** 2).sum(1).max(0)
+    return time, frequency[..., power >= 1e-7 * power[0]], antennas
+
+
+def measure(model: Channel, grid: Grid, rx: int, width: int) -> Covariances:
+    """Over a window of so many subcarriers. Users who are alike are pooled."""
+    tx = grid.pilot_array.shape[2]
+    users = 1 if model.has_like_users else tx
+    total = -(-_LINKS * users // tx)
+    narrow = Grid(width, grid.symbols, grid.spacing, grid.prefix)
+    narrow = grid if isinstance(model, Recorded) else narrow
+    step = max(1, min(total, (1 << 19) // (narrow.subcarriers * rx * tx)))
+    draws = Draws(("covariances",), 0, step, rx, tx)
+
+    def sums(number: int) -> list[Numbers]:
+        time, terms = model.sample_slots(replace(draws, start=number * step), narrow)
+        start = number * 97 % (narrow.subcarriers - width + 1)
+        time, mixing = np.linalg.qr(time)  # Now the terms' powers add up to that of all symbols.
+        h = np.einsum("kl,clfrt->tckfr", mixing, terms[:, :, start : start + width], optimize=True)
+        h = h.reshape(users, -1, *h.shape[2:])
+        few = h[:, :, :, :: -(-width // 16)]
+        by_axis = (
+            few.swapaxes(2, 4),
+            h[..., number % min(rx, 4) :: max(rx // 2, 4)].swapaxes(3, 4),
+            few,
+        )
+        rows = [values.reshape(users, -1, values.shape[-1]) for values in by_axis]
+        found = [(own.mT @ own.conj()).astype(complex) for own in rows]
+        found[2] *= rows[2].shape[1] ** -1 * len(mixing) / grid.symbols
+        return [time @ found[0] @ time.T, *found[1:]]
+
+    def eight(first: int) -> list[Numbers]:
+        parts = run_all(lambda number: sums(first + number), min(8, count - first))
+        return [np.sum(own, 0) for own in zip(*parts, strict=True)]
+
+    count = -(-total // step)
+    totals = eight(0)
+    for first in range(8, count, 8):
+        totals = [a + b for a, b in zip(totals, eight(first), strict=True)]
+    time, frequency, antennas = totals
+    return Covariances(_with_unit_diagonal(time), _with_unit_diagonal(frequency), antennas / count)
+
+
+def _with_unit_diagonal(covariance: Numbers) -> Numbers:
+    """On average."""
+    return covariance / np.maximum(covariance.diagonal(0, 1, 2).real.mean(1), 1e-300)[:, None, None]

@@ -1,0 +1,174 @@
+"""Learning each stream's delays, Doppler spread and antenna covariance from one slot.
+
+Each step takes `alone`, the right-hand side of a stream's normal equations with the other streams
+removed. In a filter's bases its entries are independent: a·g + noise of variance a, where a is
+their information. So each axis has a likelihood, given the other two.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy import fft, special
+
+from mimodet.arrays import Numbers
+from mimodet.receivers.estimators.wiener import Axis, Design, adjoint, mix_terms, root
+
+_MOST_DELAYS = 128
+_SIGNIFICANT = 2.0  # Standard deviations above the noise, at which a delay is taken up.
+_STEPS = 3
+
+# The largest Doppler shift, in turns per slot of 14 symbols, and how likely each is beforehand.
+_SPREADS = np.geomspace(0.015, 1.5, 14)
+_LOG_PRIOR = -2.5 * np.log1p((_SPREADS / 0.15) ** 2)
+
+
+def columns(values: Numbers, design: Design, time: Axis, antennas: Axis) -> tuple[Numbers, Numbers]:
+    """[tx, width, columns] in the bases of time and antennas, and each column's information."""
+    (windows, width, tx, k, rx) = values.shape
+    terms = mix_terms(adjoint(design.basis.T @ time.vectors[..., :k]), values)
+    rows = terms.transpose(2, 1, 0, 3, 4).reshape(tx, -1, rx) @ antennas.vectors.conj()
+    information = time.information[:, :k, None] * antennas.information[:, None]
+    return rows.reshape(tx, width, -1), np.tile(information.reshape(tx, -1), windows)
+
+
+def unexplained_power(residual: Numbers, information: Numbers, weights: Numbers) -> Numbers:
+    """[tx, 2·width]: what a tapered periodogram finds above the noise, at each delay.
+
+    Delays lie on a grid of half the resolution. `weights` are the design's, in frequency.
+    """
+    width = residual.shape[1]
+    taper = np.sin(np.pi * (np.arange(width, dtype=np.float32) + 0.5) / width)
+    spectrum = fft.ifft(residual * taper[:, None], 2 * width, 1, "forward")
+    power = np.vecdot(spectrum, spectrum).real.astype(float)
+    first, second = (np.maximum((information.astype(float) ** n).sum(1), 1e-60) for n in (1, 2))
+    spread = np.sqrt(second) / first
+    noise = first * (weights @ taper**2) * (1 + _SIGNIFICANT * spread + spread**2)
+    gain = 2.5 * second * np.maximum(weights @ taper, 1e-9) ** 2
+    return (power - noise[:, None]).clip(0) / gain[:, None]
+
+
+def fit_delays(
+    profile: Numbers, alone: Numbers, information: Numbers, weights: Numbers
+) -> tuple[Numbers, Axis]:
+    """A few steps of sparse Bayesian learning from this profile [tx, 2·width], by MacKay's rule."""
+    (tx, width, _), stream = alone.shape, np.c_[: len(alone)]
+    strength = profile * (width * information.max(1))[:, None]
+    count = int(np.clip((strength > 0.01).sum(1).max(), 1, _MOST_DELAYS))
+    delays = np.argsort(-profile, 1)[:, :count]
+    power = profile[stream, delays]
+    seen = fft.ifft(alone, 2 * width, 1, "forward")[stream, delays]
+    apart = (delays[:, :, None] - delays[:, None]) % (2 * width)
+    gram = fft.ifft(weights.astype(float), 2 * width, 1, "forward")[stream[..., None], apart]
+    for step in range(_STEPS + 1):
+        size = np.sqrt(power)
+        values, turn = np.linalg.eigh(size[:, :, None] * gram * size[:, None])
+        values, turn = values.clip(0).astype(np.float32), turn.astype(np.complex64)
+        if step == _STEPS:
+            break
+        kept = 1 / (1 + values[..., None] * information[:, None])
+        g = turn @ (adjoint(turn) @ (size[..., None].astype(np.float32) * seen) * kept)
+        determined = np.vecdot(
+            abs(turn) ** 2, (values * np.vecdot(kept, information[:, None]))[:, None]
+        )
+        power = power * np.vecdot(g, g).real / np.maximum(determined, 1e-20)
+    profile = np.zeros((tx, 2 * width))
+    profile[stream, delays] = power
+    waves = _waves(width)[delays].mT * size[:, None].astype(np.float32)
+    return profile, Axis(waves @ turn[..., ::-1], values[..., ::-1])
+
+
+@cache
+def _waves(width: int) -> Numbers:
+    return np.exp(-1j * np.pi / width * np.outer(np.arange(2 * width), np.arange(width))).astype(
+        "F"
+    )
+
+
+@cache
+def _jakes(symbols: int) -> tuple[Numbers, Numbers]:
+    """The covariance in time for each spread, and its root."""
+    apart = np.subtract.outer(np.arange(symbols), np.arange(symbols))
+    covariances = special.j0(2 * np.pi * _SPREADS[:, None, None] * apart / 14)
+    return covariances, root(covariances)
+
+
+def time_root(symbols: int, log_likelihood: Numbers) -> Numbers:
+    """Of the mean covariance over the spreads, as these likelihoods [tx, spreads] weigh them."""
+    chances = special.softmax(log_likelihood + _LOG_PRIOR, 1)
+    return root(np.tensordot(chances, _jakes(symbols)[0], 1))
+
+
+def usual_time_root(symbols: int, tx: int) -> Numbers:
+    return time_root(symbols, np.zeros((tx, len(_SPREADS))))
+
+
+def fit_doppler(alone: Numbers, information: Numbers, design: Design) -> Numbers:
+    """A root of the covariance in time, from `alone` [windows, tx, delays, k, beams].
+
+    `information` [tx, delays, beams] is that of the other two axes. Rows with about the same are
+    pooled, so that the work on each spread is small.
+    """
+    windows, tx, _, k, _ = alone.shape
+    rows, strength = (
+        np.moveaxis(alone, (1, 3), (0, 4)).reshape(tx, windows, -1, k),
+        information.reshape(tx, -1),
+    )
+    candidates = Axis.in_time(_jakes(len(design.basis))[1][:, None], design)
+    vectors = design.basis.T @ candidates.vectors[..., :k].real
+    scores = np.empty((tx, len(_SPREADS)))
+    for t in range(tx):
+        told = candidates.information[:, t, :k, None]
+        chosen = strength[t] * told.max() > 0.1
+        seen = rows[t][:, chosen].astype(complex)
+        products = np.einsum("wnk,wnl->kln", seen, seen.conj()).real.reshape(k * k, -1)
+        pairs = vectors[:, t].mT[..., None].astype(float) * vectors[:, t].mT[..., None, :]
+        power, a = pairs.reshape(-1, k, k * k) @ products, told * strength[t, chosen].astype(float)
+        scores[t] = (power / (1 + a) - windows * np.log1p(a)).sum((1, 2))
+    return time_root(len(design.basis), scores)
+
+
+def fit_antennas(alone: Numbers, information: Numbers, last: Axis) -> Axis:
+    """From `alone` [windows, tx, delays, k, rx], and its rows' `information` [tx, delays, k]."""
+    windows, tx, *_, rx = alone.shape
+    power = last.information.astype(float)
+    a = information.reshape(tx, -1).astype(float)
+    typical = ((power**2).sum(1) / power.sum(1))[:, None]  # The gain of a beam that matters.
+    weights = 1 / (1 + a * typical)
+    rows = alone.reshape(windows, tx, -1, rx) * weights[..., None].astype(np.float32)
+    rows = rows.swapaxes(0, 1).reshape(tx, -1, rx).astype(complex)
+    signal, noise = (windows * (a**n * weights**2).sum(1, keepdims=True) + 1e-60 for n in (2, 1))
+    share = a * weights
+    samples = windows * share.sum(1) ** 2 / ((share**2).sum(1) + 1e-60)
+    values, beams = cleaned_spectrum(rows.mT @ rows.conj(), samples)
+    doubt = 0.3 * noise * np.sqrt(rx / np.maximum(samples, 1))[:, None] / rx**0.5
+    power = np.maximum(values - noise, doubt) / signal
+    power /= np.maximum(power.mean(1, keepdims=True), 1e-300)
+    return Axis((beams * np.sqrt(power)[:, None]).astype(np.complex64), power.astype(np.float32))
+
+
+def cleaned_spectrum(scatter: Numbers, samples: Numbers) -> tuple[Numbers, Numbers]:
+    """A sample covariance's eigenvectors, and the power that each would find in new samples.
+
+    Few samples spread the eigenvalues. Ledoit and Péché's formula undoes that.
+    """
+    values, vectors = np.linalg.eigh(scatter)
+    size = values.shape[-1]
+    values = np.maximum(values, 1e-9 * values[..., -1:] + 1e-100)
+    load, z = size / np.maximum(samples, 1)[..., None], values * (1 + 1j / size**0.5)
+    transform = (1 / (values[..., None, :] - z[..., None])).mean(-1)
+    return values / abs(1 - load - load * z * transform) ** 2, vectors
+
+
+def interference(covariance: Numbers, samples: float) -> tuple[Numbers, Numbers]:
+    """A sample covariance as white noise and a few stronger beams: rising powers, and the beams.
+
+    A beam counts if it passes the edge that white noise reaches in so many samples.
+    """
+    values, beams = np.linalg.eigh(covariance)
+    size = white = len(values)
+    while white > max(1, size - samples / 2):
+        if values[white - 1] <= values[:white].mean() * (1 + (white / samples) ** 0.5) ** 2:
+            break
+        white -= 1
+    values[:white] = values[:white].mean()
+    return values, beams

@@ -1,0 +1,187 @@
+"""Receiving slots that a user brings."""
+
+import math
+import reprlib
+import secrets
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mimodet.arrays import Numbers, as_numbers, check_finite
+from mimodet.channels import registry as channels
+from mimodet.channels.base import Channel
+from mimodet.channels.slots import SlotChannel
+from mimodet.coding.frames import Frame
+from mimodet.coding.multiplex import Multiplex
+from mimodet.coding.registry import as_code, choose_codes, modulation_of
+from mimodet.engine.detection import Detection
+from mimodet.engine.noise import as_variances
+from mimodet.kernels.blas_threads import serial_blas
+from mimodet.kernels.threads import run_all
+from mimodet.limits import check_antennas, check_memory
+from mimodet.modulation.constellation import as_modulation, by_stream
+from mimodet.modulation.grid import Grid
+from mimodet.options import Seed, convert
+from mimodet.receivers.estimators.base import Slots
+from mimodet.receivers.pieces import join, slots_at_once
+from mimodet.receivers.registry import slot_receiver
+from mimodet.receivers.slots import Call
+
+_QUIETEST = 1e-8  # An antenna's noise, as a share of the noisiest one's.
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """What was found in some slots. `...` stands for the leading axes of y."""
+
+    found: Detection  # [..., data_elements, tx], with LLRs
+    messages: Numbers | None  # [..., users, bits], with zeros after a shorter one
+    failed: Numbers | None  # [..., users] where the CRC, or the code, finds an error
+    H_variance: Numbers  # [..., symbols, subcarriers, tx] of the error in an entry of H
+    _channels: list[tuple[SlotChannel, Numbers]] = field(repr=False)
+
+    @cached_property
+    def H(self) -> Numbers:
+        """The estimated channel, `[..., symbols, subcarriers, rx, tx]`."""
+        *elements, tx = self.H_variance.shape
+        rx = self._channels[0][1].shape[1]
+        check_memory("the estimated channel", 8 * math.prod(elements) * rx * tx)
+        parts = [own.whole() * scale[:, None, None, :, None] for own, scale in self._channels]
+        return np.concatenate(parts).reshape(*elements, rx, tx)
+
+
+def receive_slots(
+    y: ArrayLike,
+    grid: Grid,
+    noise_var: ArrayLike | None = None,
+    qam: Any = None,
+    *,
+    detector: Any = "auto",
+    estimator: Any = None,
+    code: Any = None,
+    H: ArrayLike | None = None,
+    channel: str | Channel | None = None,
+    seed: int | None = None,
+) -> Reception:
+    """Estimate the channel, detect and, with a `code`, decode y `[..., symbols, subcarriers, rx]`.
+
+    `noise_var` is a scalar, `[...]` for one per slot, or `[..., rx]` for one per antenna. The
+    estimator adaptive and `detector="joint"` can do without. `qam` and `code` are one for all or a
+    list, and a transport block implies its `qam`. The estimator is ls by default, or known if the
+    true `H` `[..., symbols, subcarriers, rx, tx]` is given. lmmse needs a model as `channel`.
+    """
+    if not isinstance(grid, Grid):
+        raise ValueError(f"grid is {reprlib.repr(grid)}; expected a mimodet.Grid")
+    y, (symbols, subcarriers, tx) = as_numbers("y", y), grid.pilot_array.shape
+    if y.shape[-3:-1] != (symbols, subcarriers) or not y.size:
+        raise ValueError(
+            f"y has shape {y.shape}; expected [..., {symbols}, {subcarriers}, rx], because the "
+            "grid has so many symbols and subcarriers"
+        )
+    leading, rx = y.shape[:-3], y.shape[-1]
+    check_antennas(rx, tx)
+    qam, multiplex = _coding(grid, qam, code)
+    receiver = slot_receiver(detector, estimator or (None if H is None else "known"))
+    receiver.check(grid, rx, qam, multiplex)
+    if noise_var is None and not receiver.estimator.finds_noise:
+        raise ValueError("noise_var is missing; give it, or use the estimator adaptive")
+    noise = None if noise_var is None else _by_antenna(noise_var, leading, rx)
+    model = _model(channel, grid, rx, noise) if channel is not None else None
+    truth = None if H is None else _by_slot(H, (*y.shape, tx))
+    y = y.reshape(-1, *y.shape[-3:])
+    check_memory("the result", len(y) * grid.data_elements * tx * (20 + 4 * qam.bits_per_symbol))
+    seed = secrets.randbits(64) if seed is None else convert("seed", seed, Seed)
+    step = slots_at_once(grid, rx, tx, 1 << 16)
+
+    def receive(number: int) -> tuple[Any, ...]:
+        part = slice(number * step, (number + 1) * step)
+        check_finite("y", y[part])
+        scale, told = _scales(y[part], None if noise is None else noise[part], model is not None)
+        gain = (1 / scale[:, None, None]).astype(np.result_type(y.real, "f"))
+        own = None
+        if truth is not None:
+            check_finite("H", truth[part])
+            own = SlotChannel.of_array(truth[part] * gain[..., None], symbols, subcarriers)
+        seen = np.ascontiguousarray(y[part] * gain, np.complex64)
+        slots = Slots(seen, grid, qam, told, model, None, own)
+        response, decoded, estimate = receiver.run(slots, multiplex, Call(True, seed, part.start))
+        power = (scale**2).mean(1)[:, None, None, None]
+        variance = (estimate.variance * power.astype(gain.dtype)).astype(gain.dtype, copy=False)
+        users = multiplex.by_user(decoded) if multiplex and decoded else (None, None)
+        return response.found, *users, variance, (estimate.channel, scale.astype(gain.dtype))
+
+    with serial_blas():
+        found, *arrays, estimates = zip(*run_all(receive, -(-len(y) // step), True), strict=True)
+    messages, failed, variance = (
+        None if own[0] is None else np.concatenate(own).reshape(*leading, *own[0].shape[1:])
+        for own in arrays
+    )
+    whole = join(found, (*leading, grid.data_elements))
+    return Reception(whole, messages, failed, np.asarray(variance), list(estimates))
+
+
+def _coding(grid: Grid, qam: Any, code: Any) -> tuple[Any, Multiplex | None]:
+    """A transport block with layers takes so many neighbouring streams."""
+    tx = grid.pilot_array.shape[2]
+    if code is None:
+        return as_modulation(modulation_of(()) if qam is None else qam, tx), None
+    listed = code if isinstance(code, list | tuple) else [code]
+    counts = {getattr(own, "layers", 1) for own in choose_codes(listed, len(listed), 1 << 12)}
+    if len(counts) != 1 or tx % (layers := counts.pop()):
+        raise ValueError(f"the codes' layers do not share out {tx} streams; expected equal parts")
+    codes = choose_codes(code, tx // layers, grid.data_elements)
+    sets = by_stream(as_modulation(qam or modulation_of(codes), len(codes)), len(codes))
+    frames = [Frame(as_code(own), points) for own, points in zip(codes, sets, strict=True)]
+    multiplex = Multiplex(frames, grid.data_elements, layers)
+    return multiplex.qam, multiplex
+
+
+def _by_antenna(noise_var: ArrayLike, leading: tuple[int, ...], rx: int) -> Numbers:
+    """[slots, rx]"""
+    noise = as_variances(noise_var).astype(float)
+    try:
+        spread = noise if noise.ndim > len(leading) else noise[..., None]
+        return np.broadcast_to(spread, (*leading, rx)).reshape(-1, rx)
+    except ValueError:
+        raise ValueError(
+            f"noise_var has shape {noise.shape}; expected a scalar, {leading} for one per slot, "
+            f"or {(*leading, rx)} for one per antenna"
+        ) from None
+
+
+def _by_slot(given: ArrayLike, shape: tuple[int, ...]) -> Numbers:
+    """Symbols and subcarriers stay short where H is constant along them."""
+    H = as_numbers("H", given)
+    full = H[(None,) * (len(shape) - H.ndim)]
+    fits = full.ndim == len(shape) and H.shape[-2:] == shape[-2:] and H.ndim != 3
+    if not fits or any(n not in (1, want) for n, want in zip(full.shape, shape, strict=True)):
+        raise ValueError(
+            f"H has shape {H.shape}; expected one that broadcasts to {shape}, which is "
+            "[..., symbols, subcarriers, rx, tx]"
+        )
+    return np.broadcast_to(full, (*shape[:-4], *full.shape[-4:])).reshape(-1, *full.shape[-4:])
+
+
+def _model(channel: str | Channel, grid: Grid, rx: int, noise: Numbers | None) -> Channel:
+    model = channel if isinstance(channel, Channel) else channels.channel(channel)
+    model.check(rx, grid.pilot_array.shape[2])
+    model.check_grid(grid)
+    if noise is not None and np.ptp(noise, axis=1).any():
+        raise ValueError("noise_var differs between antennas, which a channel model cannot follow")
+    return model
+
+
+def _scales(y: Numbers, noise: Numbers | None, is_fixed: bool) -> tuple[Numbers, Numbers | None]:
+    """Divisors [slots, rx] that make the noise white, and y about 1; and the noise after them."""
+    scale = np.ones((len(y), y.shape[-1]))
+    if not is_fixed:  # A model knows the channel's gain.
+        scale *= np.ldexp(1.0, np.frexp(abs(y).max((1, 2, 3)))[1])[:, None]
+    if noise is None:
+        return scale, None
+    most = noise.max(1, keepdims=True)
+    share = np.divide(noise, most, np.ones(noise.shape), where=most > 0).clip(_QUIETEST)
+    with np.errstate(over="ignore"):
+        return scale * share**0.5, np.minimum((most[:, 0] ** 0.5 / scale[:, 0]) ** 2, 1e12)

@@ -36,12 +36,18 @@ def list_choices(
     from mimodet.coding import registry as codes
     from mimodet.detectors import registry as detectors
     from mimodet.links import bounds
+    from mimodet.modulation.grid import Grid
     from mimodet.options import known_name
     from mimodet.receivers.adaptive import registry as receivers
+    from mimodet.receivers.estimators import registry as estimators
+    from mimodet.receivers.registry import FOR_SLOTS
 
     common.load_plugins(plugins)
     others: dict[str, dict[str, Any]] = {
         "Receivers for block experiments (-d)": receivers.CLASSES,
+        "Receivers for OFDM slots (-d)": FOR_SLOTS,
+        "Slots (--grid)": {Grid.name: Grid},
+        "Channel estimators (--estimator)": estimators.CLASSES,
         "Channels (--channel)": channels.CLASSES,
         "Codes (--code)": codes.CLASSES,
         "Bounds (--bound)": bounds.CLASSES,

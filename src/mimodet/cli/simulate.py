@@ -51,6 +51,12 @@ def simulate(
     pilot_blocks: Annotated[int | None, flag("Run block by block, with these first.")] = None,
     data_blocks: Annotated[int | None, flag("Coded blocks after the pilots.")] = None,
     trials: Annotated[int | None, flag("Of a block experiment. Default: 10.")] = None,
+    grid: common.GridSpec = None,
+    estimator: Annotated[
+        list[str] | None,
+        flag(f"{common.ESTIMATOR_HELP} Repeatable. Also as in -d ep:estimator=ls."),
+    ] = None,
+    slots: Annotated[int | None, flag("Exactly this many per point, on a grid.")] = None,
     vectors: Annotated[str | None, flag("Exactly this many per point.", metavar="N")] = None,
     min_errors: Annotated[
         str | None, flag("End a point once this many draws had errors. Default: 100.", metavar="N")
@@ -106,7 +112,12 @@ def print_results(results: "Results", metric: str | None) -> None:
     }
     if "code" in results.link:
         columns["coded BER"] = lambda row: _rate(row, "coded_ber")
-    if metric not in (None, main, "ser"):
+    if "grid" in results.link:
+        columns["bits per element"] = lambda row: f"{row['throughput']:.3f}"
+        columns["channel NMSE (dB)"] = lambda row: (
+            f"{row['channel_nmse_db']:.1f}" if "channel_nmse_db" in row else ""
+        )
+    if metric not in (None, main, "ser", "throughput", "channel_nmse_db"):
         columns[str(metric)] = lambda row: f"{row[metric]:.4g}" if metric in row else ""
     _print(results.title, columns, rows)
 

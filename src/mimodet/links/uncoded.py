@@ -17,6 +17,7 @@ from mimodet.links.bounds import Bound
 from mimodet.links.scores import Scores, score_symbols
 from mimodet.links.transmission import Transmission
 from mimodet.modulation.constellation import Modulation, PerStream, by_stream
+from mimodet.receivers.slots import SlotReceiver
 from mimodet.revisions import Algorithm
 
 
@@ -72,8 +73,15 @@ class Link:
     def channels_per_draw(self) -> int:
         return 1
 
-    def adopt(self, detector: Algorithm) -> Algorithm:
+    def doubts(self, detector: Algorithm) -> list[str]:
+        """A warning for each way in which the results may mislead."""
+        return []
+
+    def adopt(self, detector: Algorithm, estimator: str | None = None) -> Algorithm:
         """The detector as this link runs it. Raises ValueError if it cannot."""
+        if estimator or isinstance(detector, SlotReceiver):
+            what = "an estimator" if estimator else detector.name
+            raise ValueError(f"{what} is for OFDM slots; give a grid, such as --grid 48")
         if isinstance(detector, Bound):
             return detector
         if not isinstance(detector, Detector):

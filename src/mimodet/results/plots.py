@@ -34,6 +34,8 @@ _NAMES = {
     "block": "Data block",
     "stream": "Stream",
     "nmse_db": "NMSE (dB)",
+    "channel_nmse_db": "NMSE of the channel estimate (dB)",
+    "throughput": "Throughput (bits per element)",
     "work": "Iterations, sweeps or nodes per vector",
 }
 

@@ -69,5 +69,9 @@ def _check_same_link(stored: Table, fresh: Table) -> None:
 
 def _check_same_choice(entry: Entry, parts: Parts) -> None:
     for role, old in entry.parts.items():
-        if "detector" in role and role in parts and not old.is_same_choice(parts[role]):
+        if (
+            role.startswith(("detector", "inner"))
+            and role in parts
+            and not old.is_same_choice(parts[role])
+        ):
             raise OtherExperiment(f"the detector {entry.label!r}", old, parts[role])

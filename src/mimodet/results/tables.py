@@ -16,7 +16,8 @@ Row = dict[str, Any]
 
 # For each error rate: its column, and the name of its sums in a tally.
 RATES = {"ber": "bit", "ser": "symbol", "ver": "vector", "coded_ber": "coded_bit", "bler": "block"}
-METRICS = [*RATES, "nmse_db", "work"]
+SLOT_METRICS = ["throughput", "channel_nmse_db"]
+METRICS = [*RATES, "nmse_db", "work", *SLOT_METRICS]
 
 
 @dataclass
@@ -112,12 +113,13 @@ class Table:
         for column, name in RATES.items():
             if name in sums:
                 row |= _rate(column, name, sums[name])
-        error = sums["squared_error"]
-        decibels = (10 * math.log10(max(v, 1e-30)) for v in (error.mean, *error.mean_interval()))
-        row["nmse_db"], row["nmse_db_low"], row["nmse_db_high"] = decibels
-        if "work" in sums:
-            row["work"] = sums["work"].mean
-            row["work_low"], row["work_high"] = sums["work"].mean_interval()
+        row |= _decibels("nmse_db", sums["squared_error"], 1.0)
+        if "channel_error" in sums:
+            row |= _decibels("channel_nmse_db", sums["channel_error"], sums["channel_power"].mean)
+        for column, name in (("throughput", "delivered"), ("work", "work")):
+            if name in sums:
+                row[column] = sums[name].mean
+                row[f"{column}_low"], row[f"{column}_high"] = sums[name].mean_interval()
         if "cut_short" in sums:
             row["cut_short"] = sums["cut_short"].total
         if "accepted" in sums:
@@ -155,6 +157,12 @@ def _rate(column: str, name: str, sums: Sums) -> Row:
         f"{column}_low": low,
         f"{column}_high": high,
     }
+
+
+def _decibels(column: str, sums: Sums, reference: float) -> Row:
+    values = (value / (reference or 1.0) for value in (sums.mean, *sums.mean_interval()))
+    decibels = (10 * math.log10(max(value, 1e-30)) for value in values)
+    return dict(zip((column, f"{column}_low", f"{column}_high"), decibels, strict=True))
 
 
 def crossing(points: list[tuple[float, float]], target: float) -> float | None:

@@ -14,9 +14,11 @@ from mimodet.channels.choice import ChannelChoice
 from mimodet.coding.base import Code
 from mimodet.engine.base import Detector
 from mimodet.files.constellations import Choice, as_setting, choose_modulation
+from mimodet.files.grids import ARRAYS, GridChoice, choose_grid, grid_options
 from mimodet.files.settings import read_settings
 from mimodet.kernels.threads import ThreadCount
 from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.grid import Grid
 from mimodet.options import (
     Count,
     Decibels,
@@ -31,7 +33,7 @@ from mimodet.options import (
 )
 from mimodet.ranges import expand
 from mimodet.receivers.adaptive.base import Method
-from mimodet.results.tables import METRICS
+from mimodet.results.tables import METRICS, SLOT_METRICS
 
 FORMAT = 1
 
@@ -45,11 +47,12 @@ _SPELLINGS = {"detector": "detectors", "bound": "bounds", "normalise": "normaliz
 _RIVALS = {
     "snr": ["ebn0"],
     "ebn0": ["snr"],
-    "vectors": ["trials"],
+    "vectors": ["trials", "slots"],
+    "slots": ["vectors"],
     "trials": ["vectors"],
-    "min_errors": ["vectors", "trials"],
-    "max_vectors": ["vectors", "trials"],
-    "stop_below": ["vectors", "trials"],
+    "min_errors": ["vectors", "trials", "slots"],
+    "max_vectors": ["vectors", "trials", "slots"],
+    "stop_below": ["vectors", "trials", "slots"],
     "channel": ["variable", "axes", "normalize"],
 }
 
@@ -61,10 +64,12 @@ Names = str | Sequence[str]
 Codes = str | Code | Sequence[str | Code] | None  # A list has one for each stream.
 
 
-def _modulation(name: str, given: Choice | None) -> int | Modulation:
-    if given is None:
-        raise ValueError(f"{name} is missing; expected the constellation's order, such as 16")
-    return as_setting(choose_modulation(given))
+def _modulation(name: str, given: Choice | None) -> int | Modulation | None:
+    return None if given is None else as_setting(choose_modulation(given))
+
+
+def _grid(name: str, given: GridChoice | None) -> Grid | None:
+    return None if given is None else choose_grid(given)
 
 
 def _powers(name: str, given: Points) -> tuple[float, ...] | None:
@@ -85,7 +90,7 @@ def _codes(name: str, given: Codes) -> Codes:
     return codes[0] if len(codes) == 1 else tuple(codes)
 
 
-def _bounds(name: str, given: Names) -> tuple[str, ...]:
+def _names(name: str, given: Names) -> tuple[str, ...]:
     return convert(name, _listed(given), tuple[str, ...])
 
 
@@ -118,11 +123,11 @@ class Experiment(ChannelChoice):
     (8.0, 10.0, 12.0)
     """
 
-    qam: Setting[Choice | None, int | Modulation] = Setting(_modulation, None)
+    qam: Setting[Choice | None, int | Modulation | None] = Setting(_modulation, None)
     snr: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
     ebn0: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
     detectors: Setting[Specs, dict[str, Spec]] = Setting(_labelled, ())
-    bounds: Setting[Names, tuple[str, ...]] = Setting(_bounds, ())
+    bounds: Setting[Names, tuple[str, ...]] = Setting(_names, ())
     sweep: str | None = None  # "key=values"
 
     powers: Setting[Points, tuple[float, ...] | None] = Setting(_powers, None)  # dB, by stream.
@@ -137,6 +142,10 @@ class Experiment(ChannelChoice):
     pilot_blocks: Blocks | None = None  # With these two, the experiment runs block by block.
     data_blocks: Blocks | None = None
     trials: Count | None = None
+
+    grid: Setting[GridChoice | None, Grid | None] = Setting(_grid, None)  # With it, OFDM slots.
+    estimator: Setting[Names, tuple[str, ...]] = Setting(_names, ())  # Each with every detector.
+    slots: Count | None = None
 
     vectors: Budget | None = None
     min_errors: Budget = 100
@@ -153,6 +162,16 @@ class Experiment(ChannelChoice):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.qam is None and self.code is None:
+            raise ValueError("qam is missing; expected the constellation's order, such as 16")
+        if self.grid is None and (self.slots or self.estimator):
+            raise ValueError("slots and estimator are for OFDM slots; give a grid, such as 48")
+        if self.grid is not None and self.data_blocks:
+            raise ValueError("expected a grid or pilot_blocks and data_blocks, not both")
+        if self.slots and self.vectors:
+            raise ValueError("expected one of slots and vectors")
+        if self.metric in SLOT_METRICS and self.grid is None:
+            raise ValueError(f"metric is {self.metric}, which needs a grid")
         if (self.snr is None) == (self.ebn0 is None):
             raise ValueError("expected one of snr and ebn0, in dB, such as 8:2:16")
         if (self.pilot_blocks is None) != (self.data_blocks is None):
@@ -181,7 +200,7 @@ class Experiment(ChannelChoice):
         if self.vectors is not None:
             return self.vectors // vectors_per_draw
         by_rules = self.changed().keys() & {"min_errors", "max_vectors", "stop_below"}
-        return self.trials or (10 if self.data_blocks and not by_rules else None)
+        return self.trials or self.slots or (10 if self.data_blocks and not by_rules else None)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **overrides: Any) -> "Experiment":
@@ -199,6 +218,11 @@ class Experiment(ChannelChoice):
         settings = _settings(table)
         for key in settings.keys() & {"channel", "qam"}:
             settings[key] = _all_beside(folder, settings[key])
+        if "grid" in settings:
+            grid = grid_options(settings["grid"])
+            settings["grid"] = grid | {
+                k: _beside(folder, grid[k]) for k in ARRAYS if isinstance(grid.get(k), str)
+            }
         specs = _labelled("detectors", settings.get("detectors", ()))
         settings["detectors"] = {label: _with_paths(folder, specs[label]) for label in specs}
         for key in overrides:

@@ -11,17 +11,20 @@ from mimodet.channels.base import Channel
 from mimodet.channels.choice import open_channel, size_of
 from mimodet.channels.recorded import Recorded
 from mimodet.coding.base import Code
-from mimodet.coding.registry import as_code
+from mimodet.coding.registry import choose_codes, modulation_of
+from mimodet.engine.base import Detector
 from mimodet.files.constellations import choose_modulation, identify
 from mimodet.limits import check_memory
 from mimodet.links import bounds
 from mimodet.links.blocks import BlockLink
 from mimodet.links.coded import CodedLink
+from mimodet.links.slots import CodedSlotLink, SlotLink
 from mimodet.links.uncoded import Link
 from mimodet.modulation.constellation import as_modulation
+from mimodet.modulation.grid import Grid
 from mimodet.options import as_text, build, option_names, parse, unknown
 from mimodet.ranges import expand
-from mimodet.receivers.adaptive.registry import detector_or_method
+from mimodet.receivers.registry import choose
 from mimodet.revisions import Algorithm
 from mimodet.simulation.experiment import Experiment
 
@@ -50,19 +53,27 @@ class Plan:
 
 
 def make_plan(experiment: Experiment) -> Plan:
-    detectors = {
-        label: detector_or_method(spec) if isinstance(spec, str) else spec
-        for label, spec in experiment.detectors.items()
-    }
+    detectors, estimators = {}, {}
+    for label, spec in experiment.detectors.items():
+        detector, own = choose(spec)
+        is_free = own is None and isinstance(detector, Detector)
+        choices = experiment.estimator if is_free and experiment.estimator else (own,)
+        for estimator in choices:
+            name = f"{label}, {estimator}" if len(choices) > 1 else label
+            detectors[name], estimators[name] = detector, estimator
     for spec in experiment.bounds:
         name, colon, options = spec.partition(":")
         detectors[f"{name}-bound{colon}{options}"] = build("bound", bounds.CLASSES, spec)
-    link = _make_link(experiment, open_channel(experiment))
+    link = _make_link(experiment, open_channel(experiment, experiment.grid is not None))
     if experiment.sweep is None:
         plan = Plan(link, None, [Curve(label, None, link, d) for label, d in detectors.items()])
     else:
         plan = _sweep(experiment, link, detectors)
-    curves = [replace(curve, detector=curve.link.adopt(curve.detector)) for curve in plan.curves]
+    curves = [
+        replace(c, detector=c.link.adopt(c.detector, estimators.get(c.label))) for c in plan.curves
+    ]
+    for doubt in dict.fromkeys(d for curve in curves for d in curve.link.doubts(curve.detector)):
+        warnings.warn(doubt, stacklevel=3)
     _warn_of_untold_error([curve.link for curve in curves], experiment.points)
     return replace(plan, curves=curves)
 
@@ -84,29 +95,26 @@ def _check_count(name: str, values: Sequence[Any], tx: int) -> None:
         raise ValueError(f"{name} lists {len(values)}; expected {tx}, one for each stream")
 
 
-def _codes(given: str | Code | Sequence[str | Code], tx: int) -> Code | tuple[Code, ...]:
-    if isinstance(given, str | Code):
-        return as_code(given)
-    _check_count("code", given, tx)
-    codes = tuple(map(as_code, given))
-    return codes if len(set(codes)) > 1 else codes[0]
-
-
 def _make_link(experiment: Experiment, channel: Channel) -> Link:
     rx, tx = size_of(experiment, channel)
     if experiment.powers is not None:
         _check_count("powers", experiment.powers, tx)
-    kind: type[Link] = Link
-    more: dict[str, Any] = {}
-    if experiment.data_blocks:
-        kind, more = BlockLink, {key: getattr(experiment, key) for key in _BLOCK_KEYS}
-        more["code"] = _codes(experiment.code or "rs", tx)
-    elif experiment.code is not None:
-        kind, more = CodedLink, {"code": _codes(experiment.code, tx), "turbo": experiment.turbo}
+    grid = experiment.grid and experiment.grid.with_streams(tx)
+    kind: type[Link] = Link if grid is None else SlotLink
+    more: dict[str, Any] = {} if grid is None else {"grid": grid}
+    codes: tuple[Code, ...] = ()
+    if given := experiment.code or (experiment.data_blocks and "rs"):
+        codes = choose_codes(given, tx, grid.data_elements if grid else None)
+        more["code"] = codes if len(set(codes)) > 1 else codes[0]
+        if experiment.data_blocks:
+            kind, more = BlockLink, more | {key: getattr(experiment, key) for key in _BLOCK_KEYS}
+        else:
+            kind, more["turbo"] = CodedLink if grid is None else CodedSlotLink, experiment.turbo
+    qam = modulation_of(codes) if experiment.qam is None else choose_modulation(experiment.qam)
     link = kind(
         rx=rx,
         tx=tx,
-        qam=as_modulation(choose_modulation(experiment.qam), tx),
+        qam=as_modulation(qam, tx),
         channel=channel,
         powers=experiment.powers,
         axis=experiment.axis,
@@ -136,7 +144,8 @@ def _sweep(experiment: Experiment, link: Link, detectors: dict[str, Any]) -> Pla
         raise ValueError(f"sweep is {experiment.sweep!r}; expected key=values: iterations=1:1:10")
     key, values = key.replace("-", "_"), expand("sweep", text)
     link_keys = [*_LINK_KEYS, *(f"channel.{name}" for name in option_names(type(link.channel)))]
-    if key in link_keys and not (isinstance(link.channel, Recorded) and "." in key):
+    link_keys += [f"grid.{name}" for name in option_names(Grid) if experiment.grid]
+    if key in link_keys and not (isinstance(link.channel, Recorded) and key.startswith("channel.")):
         links = dict(_vary_link(experiment, link.channel, key, value) for value in values)
         curves = [Curve(k, v, links[v], d) for k, d in detectors.items() for v in links]
         return Plan(link, key, curves)
@@ -168,7 +177,10 @@ def _vary_link(
         experiment = replace(experiment, **{key: value})
         link = _make_link(experiment, channel)
         return identify(link.qam) if key == "qam" else getattr(experiment, key), link
-    name = key.removeprefix("channel.")
-    channel = replace(channel, **{name: value})
-    value = getattr(channel, name)
+    owner, _, name = key.partition(".")
+    if experiment.grid and owner == "grid":
+        experiment = replace(experiment, grid=replace(experiment.grid, **{name: value}))
+    else:
+        channel = replace(channel, **{name: value})
+    value = getattr(experiment.grid if owner == "grid" else channel, name)
     return as_text(value) if isinstance(value, tuple) else value, _make_link(experiment, channel)

@@ -14,6 +14,7 @@ from mimodet.engine.base import Detector
 from mimodet.files.constellations import identify
 from mimodet.links.bounds import Bound
 from mimodet.links.coded import CodedLink
+from mimodet.links.slots import SlotLink
 from mimodet.links.uncoded import Link
 from mimodet.modulation.constellation import Constellation
 from mimodet.options import Options, option_names
@@ -91,6 +92,8 @@ def title(experiment: Experiment, link: Link, swept: str | None) -> str:
     errors += ["CSI-aware"] if link.csi_aware and swept != "csi_aware" else []
     errors += ["unequal powers"] if link.powers else []
     code = dict.fromkeys(str(f.code) for f in (link.frames if isinstance(link, CodedLink) else ()))
+    if isinstance(link, SlotLink) and not str(swept).startswith("grid."):
+        sizes.append(f"{link.grid.subcarriers} subcarriers")
     return ", ".join([*sizes, *modulation, channel, *code, *errors])
 
 

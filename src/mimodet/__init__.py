@@ -11,12 +11,15 @@ if TYPE_CHECKING:
     from mimodet.detectors.registry import detector, detector_names, register
     from mimodet.engine.whitening import whiten
     from mimodet.files.channels import load_channels
+    from mimodet.interop.pusch import for_sionna_pusch
     from mimodet.interop.sionna import for_sionna
     from mimodet.kernels.threads import threads
     from mimodet.modulation.constellation import Constellation
+    from mimodet.modulation.grid import Grid
     from mimodet.modulation.psk import PSK
     from mimodet.modulation.qam import QAM
     from mimodet.receivers.adaptive.registry import receiver
+    from mimodet.receivers.given import Reception, receive_slots
     from mimodet.results.results import Results
     from mimodet.simulation.experiment import Experiment
     from mimodet.simulation.runner import simulate
@@ -30,7 +33,9 @@ __all__ = [
     "Detector",
     "Estimate",
     "Experiment",
+    "Grid",
     "Problem",
+    "Reception",
     "Results",
     "channels",
     "coding",
@@ -38,7 +43,9 @@ __all__ = [
     "detector_names",
     "detectors",
     "for_sionna",
+    "for_sionna_pusch",
     "load_channels",
+    "receive_slots",
     "receiver",
     "register",
     "simulate",
@@ -51,8 +58,11 @@ __all__ = [
 _HOMES = {
     "receivers.adaptive.registry": ("receiver",),
     "engine.whitening": ("whiten",),
+    "receivers.given": ("Reception", "receive_slots"),
+    "interop.pusch": ("for_sionna_pusch",),
     "interop.sionna": ("for_sionna",),
     "modulation.constellation": ("Constellation",),
+    "modulation.grid": ("Grid",),
     "modulation.psk": ("PSK",),
     "modulation.qam": ("QAM",),
     "detectors": ("Detection", "Detector", "Estimate", "Problem"),

@@ -1,6 +1,7 @@
 """mimodet detect"""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +14,7 @@ from mimodet.progress import console
 if TYPE_CHECKING:
     from mimodet.engine.detection import Detection
     from mimodet.files.captures import Capture
+    from mimodet.files.slot_captures import SlotCapture
     from mimodet.files.variables import Array
     from mimodet.modulation.constellation import Modulation
 
@@ -26,8 +28,8 @@ def detect(
         Path | None, typer.Argument(help="A file with y, H and perhaps noise_var or covariance.")
     ] = None,
     *,
-    qam: Annotated[str, flag(common.QAM_HELP)],
     out: Annotated[Path, flag("The .npz or .mat file to write.")],
+    qam: Annotated[str | None, flag(common.QAM_HELP)] = None,
     detector: Annotated[
         str, typer.Option("-d", "--detector", help="name or name:key=value,...")
     ] = "auto",
@@ -43,6 +45,15 @@ def detect(
     covariance: Annotated[
         str | None, _source("The noise covariance: one matrix, or one per channel or vector.")
     ] = None,
+    grid: Annotated[
+        str | None, flag("y holds OFDM slots, as in streams=2. See `list grid`.")
+    ] = None,
+    pilots: Annotated[str | None, _source("y holds OFDM slots, with these pilots.")] = None,
+    data: Annotated[str | None, _source("The mask of a slot's data. Default: the rest.")] = None,
+    estimator: Annotated[str | None, flag("For slots: ls (default), ls-nearest, adaptive.")] = None,
+    code: Annotated[
+        list[str] | None, flag("Decode slots, as in tb:mcs=14. Once, or once for each user.")
+    ] = None,
     labels: Annotated[str, typer.Option(help="3gpp, or matlab as in qammod.")] = "3gpp",
     unnormalized: Annotated[
         bool,
@@ -56,47 +67,70 @@ def detect(
 ) -> None:
     """Detect the symbols in a capture. Writes indices, symbols and bits.
 
-    A SOURCE is a variable of the capture, another file, or FILE:variable.
+    A SOURCE is a variable of the capture, another file, or FILE:variable. With --pilots or --grid,
+    y is [..., symbols, subcarriers, rx], and the channel is estimated.
 
     \b
     Example:
       mimodet detect capture.npz --qam 16 --soft --out found.npz
+      mimodet detect slots.npz --pilots pilots --code tb:mcs=14 -d joint --out found.npz
     """
     import mimodet
-    from mimodet.detectors import AmbiguityWarning
-    from mimodet.engine.plausibility import find_contradictions
     from mimodet.files.captures import check_output, load_capture, save_arrays
     from mimodet.files.constellations import choose_modulation
-    from mimodet.files.errors import as_path
+    from mimodet.files.slot_captures import load_slots
     from mimodet.modulation.qam import Labels
     from mimodet.options import convert
 
     common.load_plugins(plugins)
-    modulation = choose_modulation(qam, convert("labels", labels.lower(), Labels))
-    method = mimodet.detector(detector)
+    if qam is None and not code:
+        raise ValueError("--qam is missing; expected the constellation, such as 16")
+    modulation: Any = qam and choose_modulation(qam, convert("labels", labels.lower(), Labels))
     check_output(out)
-    data = load_capture(
-        capture,
-        axes,
-        y=y,
-        H=H,
-        noise_var=noise_var,
-        noise_per_antenna=noise_per_antenna,
-        covariance=covariance,
-    )
-    for file in data.files:
+    sources = {"y": y, "H": H, "noise_var": noise_var, "noise_per_antenna": noise_per_antenna}
+    sources["covariance"] = covariance
+    with mimodet.threads(threads):
+        if grid is None and pilots is None:
+            if data or estimator or code:
+                raise ValueError("--data, --estimator and --code are for slots; add --pilots")
+            method, vectors = mimodet.detector(detector), load_capture(capture, axes, **sources)
+            _protect(vectors.files, capture, out)
+            arrays = _in_vectors(vectors, method, modulation, unnormalized, soft, seed)
+        else:
+            if unnormalized:
+                raise ValueError("--unnormalized is not for slots; scale the pilots, as the data")
+            slots = load_slots(capture, grid, axes, sources | {"pilots": pilots, "data": data})
+            _protect(slots.files, capture, out)
+            codes = code[0] if code and len(code) == 1 else code or None
+            keywords = {"detector": detector, "estimator": estimator, "code": codes, "seed": seed}
+            arrays = _in_slots(slots, modulation, soft, keywords)
+    save_arrays(out, arrays)
+    print(f"Wrote {out}: {arrays['indices'].size:,} symbols of shape {arrays['indices'].shape}")
+
+
+def _protect(inputs: tuple[Path, ...], capture: Path | None, out: Path) -> None:
+    from mimodet.files.errors import as_path
+
+    for file in inputs:
         if as_path(out).exists() and as_path(out).samefile(file):
             what = "the capture itself" if capture and file == as_path(capture) else "an input"
             raise ValueError(f"--out is {what}, {file}; expected another file")
+
+
+def _in_vectors(
+    data: "Capture", method: Any, qam: "Modulation", unnormalized: bool, soft: bool, seed: int
+) -> "dict[str, Array]":
+    from mimodet.detectors import AmbiguityWarning
+    from mimodet.engine.plausibility import find_contradictions
+
     for message in data.noise.warnings:
         console.print(f"Warning: {message}")
-    with mimodet.threads(threads), warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         received, channels, noise = _with_white_noise(data)
-        scale = _scales(modulation, channels) if unnormalized else 1
+        scale = _scales(qam, channels) if unnormalized else 1
         problem = received, channels * scale if unnormalized else channels, noise
-        found = method(*problem, modulation, soft=soft, seed=seed)
+        found = method(*problem, qam, soft=soft, seed=seed)
         contradictions = find_contradictions(*problem, found)
-    save_arrays(out, _outputs(found, scale))
     if data.noise.covariance is not None:
         contradictions = [text.replace("noise_var", "the covariance") for text in contradictions]
     # The reader has seen the shapes as saved, and words that warning in terms of the flags.
@@ -105,7 +139,20 @@ def detect(
         console.print(f"Warning: {message}")
     if data.noise.origin:
         print(f"Noise: {data.noise.origin}")
-    print(f"Wrote {out}: {found.indices.size:,} symbols of shape {found.indices.shape}")
+    return _outputs(found, scale)
+
+
+def _in_slots(
+    slots: "SlotCapture", qam: "Modulation | None", soft: bool, keywords: dict[str, Any]
+) -> "dict[str, Array]":
+    import mimodet
+
+    got = mimodet.receive_slots(slots.y, slots.grid, slots.noise_var, qam, H=slots.H, **keywords)
+    arrays = _outputs(got.found if soft else replace(got.found, llr=None), 1)
+    if got.messages is not None and got.failed is not None:
+        print(f"Decoded {(~got.failed).sum():,} of {got.failed.size:,} blocks")
+        arrays |= {"messages": got.messages, "failed": got.failed}
+    return arrays
 
 
 def _scales(modulation: "Modulation", H: "Array") -> "Array":

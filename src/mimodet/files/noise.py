@@ -33,18 +33,14 @@ class Noise(NamedTuple):
 
 def read_noise(sources: Sources, alignment: Alignment, flags: Mapping[str, str | None]) -> Noise:
     """The noise that one of `flags` states, or else that of the capture or the files of y and H."""
-    stated = {kind: text for kind, text in flags.items() if text is not None}
-    if len(stated) > 1:
-        raise ValueError(f"{' and '.join(map(_flag, stated))} each give the noise; expected one")
+    stated = _stated_kind(flags)
     home = sources.capture or sources.everything()
     present = {kind: _named(sources.unused(home), kind) for kind in _KINDS}
-    kind = next(iter(stated), None) or next((kind for kind in _KINDS if present[kind]), None)
+    kind = stated or next((kind for kind in _KINDS if present[kind]), None)
     if kind is None:
         return Noise(warnings=_ignored(sources, alignment.rx))
-    text = stated.get(kind)
-    variable = _literal(kind, text) or sources.find(
-        kind, _flag(kind), text, present[kind] if text is None else home, _named
-    )
+    text = flags.get(kind)
+    variable = _find(sources, kind, text, present[kind] if text is None else home)
     if kind == "covariance":
         noise = _covariance(variable, alignment)
     elif kind == "noise_per_antenna":
@@ -53,9 +49,34 @@ def read_noise(sources: Sources, alignment: Alignment, flags: Mapping[str, str |
         noise = _variance(variable, alignment, stated=bool(stated))
     if noise.origin and not stated and (spare := sources.unused(present["noise_var"])):
         noise = noise._replace(origin=f"{noise.origin}, in place of {spare[0].address}")
-    if "covariance" in stated:
+    if stated == "covariance":
         return noise
     return noise._replace(warnings=noise.warnings + _ignored(sources, alignment.rx))
+
+
+def read_slot_noise(sources: Sources, flags: Mapping[str, str | None]) -> tuple[Array, bool] | None:
+    """The variances, if there are any, and whether they are one per antenna."""
+    home, kind = sources.capture or sources.everything(), _stated_kind(flags)
+    kind = kind or next((kind for kind in _KINDS if _named(sources.unused(home), kind)), None)
+    if kind == "covariance":
+        raise ValueError(
+            "a covariance is not taken for slots; whiten y first, or give --noise-var and let "
+            "--estimator adaptive:noise=coloured find it"
+        )
+    if kind is None:
+        return None
+    return _variances(_find(sources, kind, flags[kind], home)), kind == "noise_per_antenna"
+
+
+def _stated_kind(flags: Mapping[str, str | None]) -> str | None:
+    stated = [kind for kind, text in flags.items() if text is not None]
+    if len(stated) > 1:
+        raise ValueError(f"{' and '.join(map(_flag, stated))} each give the noise; expected one")
+    return next(iter(stated), None)
+
+
+def _find(sources: Sources, kind: str, text: str | None, home: Sequence[Variable]) -> Variable:
+    return _literal(kind, text) or sources.find(kind, _flag(kind), text, home, _named)
 
 
 def _flag(kind: str) -> str:

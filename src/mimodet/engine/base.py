@@ -110,20 +110,20 @@ class Detector(Algorithm):
             request = in_standard_form(request)
         chunks = self._chunking(request)
 
-        def answer(request: Request, chunk: Chunk) -> None:
+        def answer(request: Request, chunk: Chunk) -> Chunk | None:
+            """Returns what must be done again in double precision."""
             with borrow_batch(request, chunk, needs) as batch:
                 self._fill(batch, request, chunk)
                 check_wanted()
                 extrinsic = isinstance(self, Extrinsic) and self.extrinsic
                 write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
                 is_single = request.dtype.itemsize == 8 and Needs.STATISTICS in needs
-                again = beyond_single(batch, chunk) if is_single else None
-            if again is not None:
-                answer(replace(request, dtype=np.dtype(np.complex128)), again)
+                return beyond_single(batch, chunk) if is_single else None
 
         def detect(number: int) -> float:
             start = working_time()
-            answer(request, chunks[number])
+            if again := answer(request, chunks[number]):
+                answer(replace(request, dtype=np.dtype(np.complex128)), again)
             return working_time() - start
 
         with serial_blas() if chunks.width == 1 else nullcontext():

@@ -189,6 +189,7 @@ def cells_of(grid: Grid, least_width: int = 1) -> list[Cells]:
     return separate(grid.pilot_array, least_width)
 
 
+@lru_cache(maxsize=16)
 def pilot_spacing(grid: Grid) -> Numbers:
     """[streams] subcarriers from one independent estimate of a stream's channel to the next."""
     spacings = []
@@ -207,3 +208,16 @@ def pilot_gap(grid: Grid) -> float:
         ends = 4 * runs[0][0], 4 * (grid.symbols - 1 - runs[-1][-1])
         gaps += [*ends, *np.diff([run.mean() for run in runs])]
     return float(max(gaps))
+
+
+@lru_cache(maxsize=16)
+def pilot_terms(grid: Grid) -> Numbers:
+    """[symbols, k] orthonormal: a column for each pilot symbol, or for those that a cell joins."""
+    group = np.where(grid.pilot_array.any((1, 2)), np.arange(grid.symbols), -1)
+    for cells in cells_of(grid):
+        symbol, first = cells.elements // grid.subcarriers, np.zeros(len(cells.noise), int)
+        first[cells.cell] = symbol
+        for pair in np.unique(np.c_[symbol, first[cells.cell]], axis=0):
+            group[group == group[pair[0]]] = group[pair[1]]
+    members = group[:, None] == np.unique(group[group >= 0])
+    return (members / np.sqrt(members.sum(0))).astype(np.float32)

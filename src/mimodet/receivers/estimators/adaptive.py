@@ -7,7 +7,6 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel
 from mimodet.kernels.threads import run_all
-from mimodet.modulation.grid import pilot_spacing
 from mimodet.modulation.soft import soft_symbols
 from mimodet.receivers.estimators.band import Band, Noise
 from mimodet.receivers.estimators.base import ChannelEstimate, Estimator, Slots
@@ -30,21 +29,18 @@ class Adaptive(Estimator):
     noise: Noise = "given"
 
     def estimate(self, slots: Slots) -> ChannelEstimate:
-        (count, _, subcarriers, rx), spacing = slots.y.shape, pilot_spacing(slots.grid)
+        (count, _, subcarriers, rx), energies = slots.y.shape, slots.energies
         kind: Noise = "white" if self.noise == "given" and slots.noise_var is None else self.noise
         told = np.zeros(count) if slots.noise_var is None else slots.noise_var
         memory = [
             [
                 Band(y, windows, float(noise), kind)
-                for windows in bands(subcarriers, rx * len(spacing))
+                for windows in bands(subcarriers, rx * len(energies))
             ]
             for y, noise in zip(slots.y, told, strict=True)
         ]
         each = [band for own in memory for band in own]
-        run_all(
-            lambda i: each[i].learn_from_pilots(slots.grid.pilot_array, spacing, slots.energies),
-            len(each),
-        )
+        run_all(lambda i: each[i].learn_from_pilots(slots.grid, energies), len(each))
         return _gather(slots, memory, kind)
 
     def refine(

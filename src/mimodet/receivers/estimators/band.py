@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
+from mimodet.modulation.grid import Grid, pilot_spacing
 from mimodet.receivers.estimators import statistics
 from mimodet.receivers.estimators.wiener import (
     Axis,
@@ -19,7 +20,8 @@ Noise = Literal["given", "white", "coloured"]
 
 _LEAST_NOISE = 1e-5  # Of y's power. Single precision resolves no less.
 _LARGEST_LEVERAGE = 0.5
-_MOST_TURNS = 8  # Of fitting the channel and the noise to the pilots.
+_COOLING = 0.1  # From one turn's noise to the next, on the way down to that which was given.
+_MOST_TURNS = 7  # Of fitting the channel and the noise to the pilots.
 _SURE = 0.1  # Of the noise: what doubtful symbols may add to an element that measures it.
 
 
@@ -43,8 +45,9 @@ class Band:
         self._y, self._colour = y * np.float32(1 / self._scale), np.eye(y.shape[-1], dtype="F")
         self._noise = min(max(noise_var / self._scale**2, _LEAST_NOISE), 1e6)
 
-    def learn_from_pilots(self, pilots: Numbers, spacing: Numbers, energies: Numbers) -> None:
-        """`spacing` [tx] is that of each stream's pilots, which confines its delays."""
+    def learn_from_pilots(self, grid: Grid, energies: Numbers) -> None:
+        """The spacing of a stream's pilots confines its delays."""
+        pilots, spacing = grid.pilot_array, pilot_spacing(grid)
         (symbols, _, tx), width, rx = pilots.shape, self.windows.shape[1], self._y.shape[-1]
         span = (2 * width / spacing)[:, None]
         early = np.minimum(np.maximum(span / 8, 2), (span - 1) / 2).astype(int)
@@ -52,18 +55,25 @@ class Band:
         self._profile, self._time = np.zeros(allowed.shape), statistics.usual_time_root(symbols, tx)
         self._antennas = Axis(np.tile(np.eye(rx, dtype="F"), (tx, 1, 1)), np.ones((tx, rx), "f"))
         used = np.flatnonzero(pilots.any((1, 2)))
-        x, h, is_given = in_windows(pilots[used], self.windows), None, self.kind == "given"
-        if not is_given:  # At first all is noise. Only what stands out from that is fitted.
-            self._noise = max(float(np.mean(abs(self._y[:, :, used]) ** 2)), _LEAST_NOISE)
-        design = Design.of_pilots(pilots, self.windows, 1 / self._noise)
-        for turn in range(2 if is_given else _MOST_TURNS):
+        x, told = in_windows(pilots[used], self.windows), self._noise
+        self._noise = max(float(np.mean(abs(self._y[:, :, used]) ** 2)), _LEAST_NOISE)
+        # At first much counts as noise, so that no stream is fitted to another's pilots.
+        if self.kind == "given":
+            self._noise = max(told, self._noise * _COOLING)
+        design = Design.of_pilots(grid, self.windows, 1 / self._noise)
+        g, h = self._learn(design, self._y[:, :, used], None, allowed, is_first=True)
+        for turn in range(_MOST_TURNS):
             before = self._noise
-            if h is not None and not is_given:
+            if self.kind == "given":
+                self._noise = max(told, before * _COOLING)
+            else:
                 residual = self._y[:, :, used] - _times(x, design.basis[used], h)
                 h = self._renew_noise(residual[x.any(-1)], h)
-                design = Design.of_pilots(pilots, self.windows, 1 / self._noise)
-            g, h = self._learn(design, self._y[:, :, used], h, allowed, is_first=turn == 0)
-            if turn > 1 and abs(self._noise / before - 1) < 0.1:
+            if self._noise != before:
+                design = Design.of_pilots(grid, self.windows, 1 / self._noise)
+            g, h = self._learn(design, self._y[:, :, used], h, allowed)
+            is_steady = turn and abs(self._noise / before - 1) < 0.1
+            if self._noise == told if self.kind == "given" else is_steady:
                 break
         self._answer(g, energies)
 

@@ -86,9 +86,7 @@ def _filter(
     time, frequency, antennas = _roots(model, grid, rx, windows.shape[1])
     antennas = antennas * np.sqrt(gains or np.ones(tx))[:, None, None]
     power = (abs(antennas) ** 2).sum(1).astype(np.float32)
-    design = Design.of_pilots(
-        grid.pilot_array, windows, 1 / max(noise, _LEAST_NOISE * power.mean(), 1e-30)
-    )
+    design = Design.of_pilots(grid, windows, 1 / max(noise, _LEAST_NOISE * power.mean(), 1e-30))
     axes = Axis.in_time(time, design), Axis.in_frequency(frequency, design)
     wiener = Filter(design, *axes, Axis(antennas.astype(np.complex64), power))
     variance = wiener.variance()

@@ -55,7 +55,10 @@ def fit_delays(
     strength = profile * (width * information.max(1))[:, None]
     count = int(np.clip((strength > 0.01).sum(1).max(), 1, _MOST_DELAYS))
     delays = np.argsort(-profile, 1)[:, :count]
-    power = profile[stream, delays]
+    # No delay has more than all that was seen. Huge ones that cancel could fit any leakage.
+    gain = (weights.astype(float) ** 2).sum(1) * (information.astype(float) ** 2).sum(1)
+    most = (np.vecdot(alone, alone).real.sum(1) / (gain + 1e-60))[:, None]
+    power = np.minimum(profile[stream, delays], most)
     seen = fft.ifft(alone, 2 * width, 1, "forward")[stream, delays]
     apart = (delays[:, :, None] - delays[:, None]) % (2 * width)
     gram = fft.ifft(weights.astype(float), 2 * width, 1, "forward")[stream[..., None], apart]
@@ -70,7 +73,7 @@ def fit_delays(
         determined = np.vecdot(
             abs(turn) ** 2, (values * np.vecdot(kept, information[:, None]))[:, None]
         )
-        power = power * np.vecdot(g, g).real / np.maximum(determined, 1e-20)
+        power = np.minimum(power * np.vecdot(g, g).real / np.maximum(determined, 1e-20), most)
     profile = np.zeros((tx, 2 * width))
     profile[stream, delays] = power
     waves = _waves(width)[delays].mT * size[:, None].astype(np.float32)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
+from mimodet.modulation.grid import Grid, pilot_terms
 
 _WIDEST = 288  # Subcarriers in a window. Wider ones cost more, and gain under 0.1 dB.
 _BAND_ENTRIES = 1 << 19  # Of H in one symbol of a band.
@@ -82,10 +83,11 @@ class Design(NamedTuple):
         )
 
     @classmethod
-    def of_pilots(cls, pilots: Numbers, windows: Numbers, weight: float) -> "Design":
-        symbols = np.flatnonzero(pilots.any((1, 2)))
-        x = in_windows(pilots[symbols], windows)
-        basis = np.eye(len(pilots), dtype=np.float32)[:, symbols]
+    def of_pilots(cls, grid: Grid, windows: Numbers, weight: float) -> "Design":
+        """Over symbols that a cover code joins, the channel is taken to be constant."""
+        basis = pilot_terms(grid)
+        symbols = np.flatnonzero(basis.any(1))
+        x = in_windows(grid.pilot_array[symbols], windows)
         weights = np.multiply(x.any(-1), weight, dtype=np.float32)
         return cls.of(basis, symbols, x, np.zeros(1, np.float32), weights)
 

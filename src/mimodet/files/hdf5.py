@@ -62,6 +62,8 @@ def _walk(name: str, node: Any) -> Iterator[Variable]:
         yield from gather(name, "{}", cells.shape, (_walk("", node.file[c]) for c in cells.flat))
     elif kind in _NUMERIC or not kind:
         yield column_major(name, node)
+    elif kind == "logical":
+        yield column_major(name, node).as_logical()
     else:
         yield Variable(name, node.shape[::-1], "text" if kind == "char" else f"a MATLAB {kind}")
 

@@ -52,7 +52,7 @@ def mat5_variables(file: Path, _: ExitStack) -> Iterator[Variable]:
             with parsing(name):
                 yield from _walk(name, record.decode())
         elif flags & _LOGICAL_FLAG:
-            yield Variable(name, shape, "logical values")
+            yield typed(name, shape, np.dtype(bool), partial(record.values, np.dtype(bool)))
         elif kind in _NUMERIC or kind == _SPARSE:
             dtype = np.dtype(_NUMERIC.get(kind, "f8"))
             dtype = complex_type(dtype) if flags & _COMPLEX_FLAG else dtype

@@ -40,6 +40,8 @@ def _walk(name: str, group: Any) -> Iterator[Variable]:
     elif _NUMERIC.fullmatch(kind):
         array = column_major(name, value)
         yield replace(array, shape=array.shape or (1, 1))
+    elif kind == "bool matrix":
+        yield column_major(name, value).as_logical()
     elif kind in ("sparse matrix", "sparse complex matrix"):
         yield sparse(name, (int(value["nr"][()]), int(value["nc"][()])), value, "ridx", "cidx")
     elif kind in ("range", "double_range") and "OCTAVE_RANGE_NELEM" in value.attrs:

@@ -48,7 +48,7 @@ class Sources:
     ) -> Variable:
         """What `flag` gives as `text`, or else what is `named` as `usual`.
 
-        A variable without a file is looked for in `home`.
+        A variable without a file is looked for in `home`. Only a slot's `data` may be logical.
         """
         if text is None:
             if not (pool := named(home, usual)):
@@ -65,6 +65,7 @@ class Sources:
                 f"holds {listing(matches)}; expected one {usual}. "
                 f"Name it with {flag}, as in {flag} '{found.address}'"
             )
+        found = found.as_mask() if usual == "data" else found
         found.check()
         if (other := self._origins.setdefault(found.address, flag)) != flag:
             raise ValueError(f"{other} and {flag} are both {found}; expected two arrays")

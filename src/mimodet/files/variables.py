@@ -36,6 +36,7 @@ class Variable:
     paired: bool = False  # Joined from a table's columns by their names.
     remedy: str = ""  # What to do about numbers that have no `read`.
     file: str = ""  # Set where several files are read together.
+    read_mask: Callable[[], Array] | None = None  # Logical values serve only where a mask is due.
 
     @property
     def address(self) -> str:
@@ -43,6 +44,12 @@ class Variable:
 
     def __str__(self) -> str:
         return f"{self.address} ({shape_text(self.shape)} {self.type})"
+
+    def as_logical(self) -> "Variable":
+        return replace(self, type="logical values", read=None, read_mask=self.read)
+
+    def as_mask(self) -> "Variable":
+        return replace(self, type="uint8", read=self.read_mask) if self.read_mask else self
 
     def check(self) -> Callable[[], Array]:
         """Refuse what is not numbers, is empty or is too large. Returns `read`."""
@@ -66,6 +73,8 @@ class Variable:
 
 def typed(name: str, shape: Shape, dtype: np.dtype[Any], read: Callable[[], Array]) -> Variable:
     """The variable for an array of any NumPy type. A (real, imag) record counts as complex."""
+    if dtype.kind == "b":
+        return Variable(name, shape, dtype.name, read).as_logical()
     if dtype.kind in "iufc":
         return Variable(name, shape, dtype.name, read)
     fields = {field.lower(): field for field in dtype.names or () if dtype[field].kind in "iuf"}
@@ -74,7 +83,7 @@ def typed(name: str, shape: Shape, dtype: np.dtype[Any], read: Callable[[], Arra
             parts = fields[real], fields[imag]
             kind = complex_type(*(dtype[part] for part in parts))
             return Variable(name, shape, kind.name, partial(_join_fields, read, parts))
-    described = {"b": "logical values", "S": "text", "U": "text", "V": "records", "O": "objects"}
+    described = {"S": "text", "U": "text", "V": "records", "O": "objects"}
     return Variable(name, shape, described.get(dtype.kind, dtype.name))
 
 

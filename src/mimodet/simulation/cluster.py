@@ -31,8 +31,9 @@ _LARGEST_BUNDLE = 1024
 def _pack(curves: list[Curve]) -> bytes:
     """With the code of the user's own detectors and channels, which workers cannot import."""
     cloudpickle = require("cloudpickle", "cluster")
-    parts = [(c.detector, getattr(c.detector, "detector", None), c.link.channel) for c in curves]
-    homes = {cls.__module__ for group in parts for part in group for cls in type(part).__mro__}
+    parts: list[Any] = [part for c in curves for part in (c.detector, c.link.channel)]
+    parts += [getattr(c.detector, name, None) for c in curves for name in ("detector", "estimator")]
+    homes = {cls.__module__ for part in parts for cls in type(part).__mro__}
     ours = ("mimodet", "__main__", *sys.stdlib_module_names)
     foreign = {name for name in homes if name.split(".")[0] not in ours and name in sys.modules}
     foreign -= cloudpickle.list_registry_pickle_by_value()

@@ -15,6 +15,7 @@ from mimodet.channels import registry as channels
 from mimodet.coding import registry as codes
 from mimodet.links import bounds
 from mimodet.receivers.adaptive import registry as receivers
+from mimodet.receivers.estimators import registry as estimators
 
 FILE = Path(__file__).with_suffix(".json")
 
@@ -78,6 +79,12 @@ def cases():
     runs["link with turbo"] |= {"vectors": 2000}
     runs["link with unlike streams"] = {"qam": "bpsk,8psk,32,16", "powers": "0,3,9,6", "snr": 15}
     runs["link with unlike streams"] |= {"detectors": "ep", "vectors": 1000}
+    slots = {"rx": 4, "tx": 2, "grid": 24, "channel": "tdl:speed=20", "slots": 10}
+    for name in estimators.CLASSES:
+        runs[f"estimator {name}"] = slots | {"estimator": name}
+    for name in ("cdl", "uma"):
+        runs[f"slots {name}"] = slots | {"channel": f"{name}:speed=20"}
+    runs["receiver joint"] = slots | {"code": "tb", "snr": 6, "detectors": "joint:detector=ep"}
     made = {name: lambda run=run: _counts(**run) for name, run in runs.items()}
     return made | {f"llrs {name}": lambda n=name: _llrs(n) for name in mimodet.detector_names()}
 
@@ -89,8 +96,8 @@ def differences(old, new):
         a, b = old.get(name, np.inf), new.get(name, -np.inf)
         if isinstance(a, float):
             return abs(a - b) <= 2e-3 * abs(a)
-        # A failed decoding ends in bits that hang on the last digit.
-        return abs(a - b) <= 2 + (0.03 if name == "coded_bit" else 2e-3) * a
+        # A failed decoding's bits hang on the last digit, as does a search's order among ties.
+        return abs(a - b) <= 2 + (0.03 if name in ("coded_bit", "work") else 2e-3) * a
 
     return {name: (old.get(name), new.get(name)) for name in old | new if not is_near(name)}
 

@@ -109,3 +109,47 @@ def wait_for(condition, seconds=120):
 def heed():
     """A shell's background jobs ignore Ctrl-C, and their children inherit that."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+@dataclass(frozen=True)
+class Sent:
+    """OFDM slots that NumPy put together."""
+
+    grid: mimodet.Grid
+    code: mimodet.coding.TransportBlock
+    messages: np.ndarray  # [slots, tx, bits]
+    x: np.ndarray
+    H: np.ndarray
+    noise: np.ndarray
+    noise_var: float
+
+    def but(self, **changes):
+        return replace(self, **changes)
+
+    @property
+    def y(self):
+        return (self.H @ self.x[..., None])[..., 0] + self.noise * self.noise_var**0.5
+
+    def receive(self, detector="joint", **keywords):
+        keywords = {"noise_var": self.noise_var, "code": self.code} | keywords
+        return mimodet.receive_slots(self.y, self.grid, detector=detector, **keywords)
+
+    def lost(self, got):
+        """The blocks with errors, which must be those whose CRC fails."""
+        wrong = (got.messages != self.messages).any(-1)
+        np.testing.assert_array_equal(got.failed, wrong)
+        assert all(np.isfinite(a).all() for a in (got.found.llr, got.H, got.H_variance))
+        return wrong
+
+    def nmse(self, got):
+        return 10 * np.log10(np.sum(abs(got.H - self.H) ** 2) / np.sum(abs(self.H) ** 2))
+
+
+def send_slots(count, rx, tx, noise_var, channel="tdl:speed=10", mcs=14, seed=0, **options):
+    rng, grid = np.random.default_rng(seed), mimodet.Grid(streams=tx, **options)
+    width = mimodet.coding.TransportBlock(mcs=mcs).symbol_bits
+    code = mimodet.coding.TransportBlock(n=width * grid.data_elements, mcs=mcs)
+    messages, qam = rng.integers(2, size=(count, tx, code.message_bits)), mimodet.QAM(2**width)
+    x = qam.points[qam.to_indices(code.encode(messages).reshape(count, tx, -1, width))]
+    H = mimodet.channels.channel(channel).draw_slots(count, grid, rx, tx, seed=seed)
+    return Sent(grid, code, messages, grid.place(x.mT), H, normal(rng, *H.shape[:-1]), noise_var)

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+from scipy import special
 
-from mimodet import extras
-from mimodet.channels import CDL, TDL
+from mimodet import Grid
+from mimodet.channels import CDL, TDL, channel
+from mimodet.channels.profiles import _rows
 
-torch = pytest.importorskip("torch")
-phy = pytest.importorskip("sionna.phy")
-files = pytest.importorskip("sionna.phy.channel.tr38901").models
+tr38901 = pytest.importorskip("sionna.phy.channel.tr38901")
+phy, files = pytest.importorskip("sionna.phy"), tr38901.models
+GRID, CARRIER, LIGHT = Grid(72), 3.5e9, 299_792_458
 
 
 @pytest.mark.parametrize(
@@ -38,35 +40,89 @@ def test_cdl_direct_paths_fill_the_sector():
     np.testing.assert_allclose(np.percentile(bearings, [10, 50, 90]), [-36, 0, 36], atol=7)
 
 
-@pytest.mark.parametrize("model", [TDL(), CDL()], ids=str)
-def test_the_users_state_neither_matters_nor_changes(model):
-    def state():
-        generators = (torch.default_generator, phy.config.torch_rng())
-        settings = (phy.config.seed, phy.config.precision, torch.get_num_threads())
-        return settings, [generator.get_state().tolist() for generator in generators]
-
-    expected, threads = model.draw_series(2, 9, 23, 7), torch.get_num_threads()
-    phy.config.seed, phy.config.precision = 5, "double"
-    torch.set_num_threads(threads + 2)
-    try:
-        before = state()
-        np.testing.assert_array_equal(model.draw_series(2, 9, 23, 7), expected)
-        assert state() == before
-    finally:
-        phy.config.precision = "single"
-        torch.set_num_threads(threads)
+def correlations(H):
+    """Of H [count, symbols, subcarriers, rx, tx] with its first entry, along each axis."""
+    along = (np.moveaxis(H, axis, -1).reshape(-1, H.shape[axis]) for axis in (1, 2, 3))
+    return [rows[:, 0].conj() @ rows / np.vdot(rows[:, 0], rows[:, 0]) for rows in along]
 
 
-def test_importing_sionna_keeps_the_users_seed(monkeypatch):
-    def require(module, extra):
-        if module != "torch":
-            phy.config.seed = None  # As Sionna does on import.
-        return torch
+def sionna_slots(model, count):
+    frequencies = phy.channel.subcarrier_frequencies(GRID.subcarriers, GRID.spacing)
+    gains, delays = model(count, GRID.symbols, 1 / GRID.symbol_time)
+    H = phy.channel.cir_to_ofdm_channel(frequencies, gains, delays).numpy()
+    return H[:, 0, :, :, 0].transpose(0, 3, 4, 1, 2)
 
-    monkeypatch.setattr(extras, "require", require)
-    torch.manual_seed(3)
-    extras.require_sionna.__wrapped__("sionna.phy")
-    assert torch.initial_seed() == 3
+
+@pytest.mark.parametrize("model", "ABCDE")
+def test_tdl_has_sionnas_closed_forms(model):
+    ours = TDL(model=model, speed=70, rx=0.6, delay_spread=2e-7)
+    time, frequency, space = correlations(ours.draw_slots(1500, GRID, 2, 2))
+    covariance = phy.ofdm.tdl_freq_cov_mat(model, GRID.spacing, GRID.subcarriers, 2e-7)
+    np.testing.assert_allclose(frequency, np.asarray(covariance)[:, 0], atol=0.04)
+    direct = np.arccos(0.7)  # As TR 38.901 has it. Sionna's default is 45°.
+    covariance = phy.ofdm.tdl_time_cov_mat(model, 70, CARRIER, GRID.symbol_time, 14, direct)
+    np.testing.assert_allclose(time, np.asarray(covariance)[:, 0], atol=0.04)
+    assert space[1] == pytest.approx(0.6, abs=0.04)
+
+
+@pytest.mark.parametrize("model", ["A30", "B100", "C300"])
+def test_the_fixed_profiles_have_sionnas_correlations(model):
+    phy.config.seed = 1
+    peer = tr38901.TDL(model, int(model[1:]) * 1e-9, CARRIER, min_speed=0, max_speed=70)
+    ours = TDL(model=model, min_speed=0, speed=70).draw_slots(3000, GRID, 1, 1)
+    found, expected = (np.concatenate(correlations(H)) for H in (ours, sionna_slots(peer, 2000)))
+    np.testing.assert_allclose(found, expected, atol=0.06)
+
+
+def test_each_user_has_a_profile_and_a_speed():
+    H = channel("tdl:model=A30;C300,speed=0;80").draw_slots(3000, GRID, 1, 2)
+    (still, flat, _), (moving, rippled, _) = (correlations(H[..., [user]]) for user in (0, 1))
+    turns = 80 * CARRIER / LIGHT * GRID.symbol_time * np.arange(14)
+    np.testing.assert_allclose(
+        [still, moving], special.j0(2 * np.pi * turns * [[0], [1]]), atol=0.04
+    )
+    assert abs(rippled[-1]) < 0.7 < 0.9 < abs(flat[-1])
+
+
+@pytest.mark.parametrize("model", ["A", "C", "D"])
+def test_cdl_has_sionnas_correlations(model):
+    phy.config.seed = 1
+    mast, handset = (
+        tr38901.PanelArray(1, columns, "single", "V", "omni", CARRIER) for columns in (4, 1)
+    )
+    peer = tr38901.CDL(model, 200e-9, CARRIER, handset, mast, "uplink", min_speed=40)
+    theirs = correlations(sionna_slots(peer, 1200))
+    ours = CDL(model=model, speed=40, delay_spread=200e-9, rows=1, sector=0)
+    found = correlations(ours.draw_slots(2000, GRID, 4, 1))
+    np.testing.assert_allclose(np.concatenate(found[1:]), np.concatenate(theirs[1:]), atol=0.08)
+    # Sionna's users also move up and down, which lessens their Doppler shifts.
+    table = files.load_json(files.parameter_file(f"CDL-{model}.json", "19.2"))
+    power, shifts = 10 ** (np.array(table["powers"]) / 10), np.sin(np.radians(table["zoa"]))
+    turns = 40 * CARRIER / LIGHT * GRID.symbol_time * np.c_[:14] * shifts
+    expected = special.j0(2 * np.pi * turns) @ power / power.sum()
+    np.testing.assert_allclose(found[0], expected, atol=0.05)
+
+
+@pytest.mark.parametrize("model", "ABCDE")
+def test_the_tables_are_sionnas(model):
+    for kind, keys in (("tdl", "delays powers"), ("cdl", "delays powers aod zod aoa zoa")):
+        table = files.load_json(files.parameter_file(f"{kind.upper()}-{model}.json", "19.2"))
+        np.testing.assert_array_equal(_rows(kind, model).T, [table[key] for key in keys.split()])
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ("cdl:model=B100", "only tdl has"),
+        ("tdl:model=C300,delay_spread=2e-7", "no effect on C300"),
+        ("tdl:speed=1;2;3", "speed lists 3; expected 1, or tx = 2"),
+        ("tdl:speed=1,min_speed=2", "min_speed is above speed"),
+        ("tdl:delay_spread=100", "delay_spread"),
+    ],
+)
+def test_refusals(spec, message):
+    with pytest.raises(ValueError, match=message):
+        channel(spec).draw_slots(1, GRID, 2, 2)
 
 
 def test_the_profile_may_be_in_lower_case():

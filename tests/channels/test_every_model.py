@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import ROOT
 
+from mimodet import Grid
 from mimodet.channels import channel
 from mimodet.channels.base import Draws
 from mimodet.channels.registry import CLASSES
@@ -20,17 +21,17 @@ from mimodet.options import option_names
 MANUAL = (ROOT / "docs" / "channels.md").read_text(encoding="utf-8")
 
 
-@pytest.fixture(params=[*CLASSES, "uma:indoor=0.5,power_control=none"])
+@pytest.fixture(params=[*CLASSES, "uma:indoor=0.5,power_control=none,los=random,speed=3"])
 def model(request):
-    if request.param in ("tdl", "cdl"):
-        pytest.importorskip("sionna")
     return channel(request.param)
 
 
-@pytest.mark.parametrize("length", [None, 3])
+@pytest.mark.parametrize("length", [None, 3, "slot"])
 def test_a_draw_depends_on_its_number_alone(model, length):
     def sample(start, count):
         draws = Draws((7, 1.5), start, count, 9, 9)
+        if length == "slot":
+            return model.sample_slots(draws, Grid(5, 3)).terms
         return model.sample_series(draws, length) if length else model.sample(draws)
 
     with threads(1):
@@ -62,16 +63,15 @@ def test_every_option_is_explained(model):
 
 
 def test_the_manuals_examples_run():
-    pytest.importorskip("sionna")
     for example in re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL):
         exec(example, {})
 
 
-def test_a_model_is_built_without_importing_sionna():
+def test_a_model_draws_without_importing_sionna():
     script = """
 import sys
 from mimodet.channels import channel
-channel("tdl")
+channel("tdl").draw(1, 1, 1), channel("cdl").draw(1, 1, 1)
 assert not {"torch", "sionna"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

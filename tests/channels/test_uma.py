@@ -6,7 +6,7 @@ from support import normal
 
 from mimodet.channels import UMa, channel, uma_tables
 from mimodet.channels.base import Draws
-from mimodet.channels.uma_rays import Users, trace_rays
+from mimodet.channels.uma_rays import Clusters, Users
 from mimodet.kernels.threads import threads
 
 
@@ -52,8 +52,8 @@ def test_neighbours_on_one_floor_share_their_shadowing():
     count, table = 2000, uma_tables.outdoor(16, 4.8e9)
     distance = np.tile([100.0, 100.0, 150.0, 100.0], (count, 1))
     floor, ones = np.tile([0, 0, 0, 1], (count, 1)), np.ones((count, 4))
-    users = Users(distance, 1.5 * ones, floor, 0 * ones, 100 * ones)
-    shadowing = trace_rays(Draws((0,), 0, count, 1, 4), users, ones > 0, table).shadowing
+    users = Users(distance, 1.5 * ones, floor, 0 * ones, 100 * ones, 0 * ones)
+    shadowing = Clusters(Draws((0,), 0, count, 1, 4), users, ones > 0, table).shadowing
     assert shadowing.std() == pytest.approx(6, rel=0.05)
     found = np.corrcoef(shadowing.reshape(count, 4).T)[0]
     np.testing.assert_allclose(found, [1, 1, np.exp(-1), 0], atol=0.07)

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from mimodet import Grid
 from mimodet.channels import UMa, uma_tables
 
 torch = pytest.importorskip("torch")
@@ -17,6 +18,7 @@ MODELS = {
     "default": UMa(rows=ROWS),
     "release 19": UMa(rows=ROWS, release=19, pattern="omni", row_spacing=2, power_control="fast"),
     "indoor": UMa(rows=ROWS, indoor=0.7, carrier=28e9, radius=100, power_control="none"),
+    "in sight": UMa(rows=ROWS, los=True),
 }
 
 
@@ -27,6 +29,8 @@ def sionna_uma(model, drops, users, rows=1, columns=1, seed=1):
     place = distance * np.exp(1j * np.radians(model.sector) * rng.uniform(-0.5, 0.5, shape))
     indoor = rng.random(shape) < model.indoor
     height = 1.5 + 3 * indoor * rng.integers(rng.integers(4, 9, shape))
+    heading = rng.uniform(0, 2 * np.pi, shape)
+    velocity = model.speed * np.stack([np.cos(heading), np.sin(heading), 0 * heading], -1)
     phy.config.seed = seed
     array = tr38901.PanelArray(
         rows,
@@ -46,9 +50,9 @@ def sionna_uma(model, drops, users, rows=1, columns=1, seed=1):
         bs_loc=torch.tensor([0, 0, model.height]).repeat(drops, 1, 1),
         ut_orientations=torch.zeros(drops, users, 3),
         bs_orientations=torch.zeros(drops, 1, 3),
-        ut_velocities=torch.zeros(drops, users, 3),
+        ut_velocities=torch.tensor(velocity, dtype=torch.float32),
         in_state=torch.tensor(indoor),
-        los=False,
+        los=None if model.los == "random" else model.los,
     )
     return peer
 
@@ -120,18 +124,43 @@ def test_gains_without_power_control_match(carrier, indoor):
     assert not disagreements(gains(model.draw(600, 1, 16)), gains(theirs))
 
 
+@pytest.mark.parametrize("options", [{}, {"los": "random"}, {"los": True}, {"indoor": 1}], ids=str)
+def test_correlations_over_a_slot_match(options):
+    def over_slot(H):
+        H = H / np.linalg.norm(H, axis=(1, 2), keepdims=True)
+        pairs = {f"{n} symbols": H[:, n:] * H[:, :-n].conj() for n in (3, 13)}
+        pairs |= {f"{n} subcarriers": H[:, :, n:] * H[:, :, :-n].conj() for n in (2, 12, 40)}
+        return {
+            f"{name} {part.__name__}": part(values.sum((1, 2))).mean(1)
+            for name, values in pairs.items()
+            for part in (np.real, np.imag, np.abs)
+        }
+
+    model, grid = UMa(speed=30, **options), Grid(48)
+    frequencies = phy.channel.subcarrier_frequencies(48, grid.spacing)
+    taps = sionna_uma(model, DROPS, 4)(14, 1 / grid.symbol_time)
+    theirs = phy.channel.cir_to_ofdm_channel(frequencies, *taps)[:, 0, 0, :, 0].numpy()
+    theirs = over_slot(np.moveaxis(theirs, 1, 3))
+    assert not disagreements(over_slot(model.draw_slots(500, grid, 1, 4)[..., 0, :]), theirs)
+    slower = UMa(speed=25, **options).draw_slots(500, grid, 1, 4)[..., 0, :]
+    assert disagreements(over_slot(slower), theirs)
+
+
 @pytest.mark.parametrize("release", VERSIONS)
-@pytest.mark.parametrize("column", ["NLoS", "O2I"])
+@pytest.mark.parametrize("column", ["NLoS", "LoS", "O2I"])
 def test_tables_match(release, column):
-    files = tr38901.models
+    files, names = tr38901.models, ["SF", "DS", "ASD", "ASA", "ZSD", "ZSA", "K"]
     theirs = files.load_json(files.parameter_file(f"UMa_{column}.json", VERSIONS[release]))
-    ours = uma_tables.outdoor(release, 10e9) if column == "NLoS" else uma_tables.indoor(release)
-    assert ours.azimuth_mean == pytest.approx(theirs["muASDa"] + theirs["muASDc"])
-    keys = "sigmaASDc cASD sigmaSF numClusters rTau zeta CPhiNLoS CThetaNLoS"
-    assert list(vars(ours).values())[1:-2] == [theirs[key] for key in keys.split()]
-    order = ["SF", "DS", "ASD", "ASA", "ZSD"]
-    assert list(ours.correlation_distances) == [theirs[f"corrDist{a}"] for a in order]
-    cross = [
-        [theirs.get(f"corr{a}vs{b}", theirs.get(f"corr{b}vs{a}", 1)) for b in order] for a in order
-    ]
-    np.testing.assert_array_equal(ours.cross_correlation, cross)
+    outdoors = {"NLoS": uma_tables.outdoor, "LoS": uma_tables.in_sight}.get(column)
+    ours = outdoors(release, 10e9) if outdoors else uma_tables.indoor(release)
+    for name in ("DS", "ASD", "ASA", "ZSA"):  # At 10 GHz, lg f is 1.
+        found = ours.means[names.index(name)], ours.deviations[names.index(name)]
+        expected = [theirs[f"{kind}{name}a"] + theirs[f"{kind}{name}c"] for kind in ("mu", "sigma")]
+        assert found == pytest.approx(expected), name
+    keys = ["cASD", "cASA", "cZSA", "numClusters", "rTau", "zeta", "CPhiNLoS", "CThetaNLoS"]
+    assert [*ours.cluster_spreads[1:], *list(vars(ours).values())[-5:]] == [theirs[k] for k in keys]
+    names = names[: len(ours.cross_correlation) + 1]
+    assert ours.correlation_distances[: len(names)] == tuple(theirs[f"corrDist{a}"] for a in names)
+    for a, row in zip(names[1:], ours.cross_correlation, strict=True):
+        cross = [theirs.get(f"corr{a}vs{b}", theirs.get(f"corr{b}vs{a}")) for b in names]
+        assert list(row) == cross[: len(row)], a

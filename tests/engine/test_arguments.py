@@ -110,8 +110,8 @@ def test_memory_beyond_the_result_is_bounded(order):
         tracemalloc.stop()
         return used - found.indices.nbytes - found.estimate.nbytes - found.variance.nbytes
 
-    peak(10)
-    assert peak(100_000) < 1.3 * peak(20_000)
+    peak(20_000)  # A thread keeps its batch for the next call.
+    assert peak(100_000) - peak(20_000) < 80_000  # A byte for each further vector.
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 8), (20, 1, 8), (20, 8, 8)])

@@ -94,10 +94,9 @@ def differences(old, new):
 
     def is_near(name):
         a, b = old.get(name, np.inf), new.get(name, -np.inf)
-        if isinstance(a, float):
-            return abs(a - b) <= 2e-3 * abs(a)
         # A failed decoding's bits hang on the last digit, as does a search's order among ties.
-        return abs(a - b) <= 2 + (0.03 if name in ("coded_bit", "work") else 2e-3) * a
+        share = 0.03 if name in ("coded_bit", "work") else 2e-3
+        return np.isfinite(a) and abs(a - b) <= 2 * isinstance(a, int) + share * abs(a)
 
     return {name: (old.get(name), new.get(name)) for name in old | new if not is_near(name)}
 

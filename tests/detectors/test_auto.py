@@ -1,6 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 from support import case, shared, simulate
+
+from mimodet import PSK, QAM
 
 
 @pytest.mark.parametrize(
@@ -71,3 +76,30 @@ def test_easy_vectors_cost_no_search():
 def test_the_ml_bound_lies_just_below_ml(snr):
     ml, bound = simulate(snr=snr, detectors="sphere", bounds="ml", vectors=10_000)
     assert 0.8 * ml["ver"] < bound["ver"] <= ml["ver"]
+
+
+@pytest.mark.parametrize("with_prior", [False, True])
+@pytest.mark.parametrize(
+    ("rx", "snr", "sets"),
+    [
+        (4, 5, [QAM(16)] * 2),
+        (2, 30, [QAM(64), QAM(4)]),
+        (1, 15, [PSK(8), QAM(16)]),
+        (3, 10, [QAM(32), PSK(2)]),
+        (2, 25, [QAM(1024)]),
+    ],
+    ids=str,
+)
+def test_one_or_two_streams_have_exact_llrs(rx, snr, sets, with_prior):
+    problem = case(rx, len(sets), 50, snr, sets)
+    prior = problem.prior() * with_prior
+    indices = np.array([*itertools.product(*(range(own.order) for own in sets))])
+    x = np.stack([own.points[column] for own, column in zip(sets, indices.T, strict=True)])
+    bits = [own.to_bits(column) for own, column in zip(sets, indices.T, strict=True)]
+    scores = -(abs(problem.y[..., None] - problem.H @ x) ** 2).sum(1) / problem.noise_var
+    scores += sum(prior[:, t, : own.shape[1]] @ own.T for t, own in enumerate(bits))
+    for spec, total in (("auto", logsumexp), ("auto:demapping=maxlog", np.max)):
+        found = problem.run(spec, soft=True, prior=prior if with_prior else None)
+        for t, own in enumerate(bits):
+            llr = [total(scores[:, b == 1], 1) - total(scores[:, b == 0], 1) for b in own.T]
+            np.testing.assert_allclose(found.llr[:, t, : len(llr)].T, llr, rtol=1e-3, atol=5e-3)

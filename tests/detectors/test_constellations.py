@@ -60,7 +60,7 @@ def test_one_stream_has_exact_llrs(name, kind):
     llr = problem.run(f"{name}:demapping=app", soft=True).llr
     expected = brute_force(problem, exact=True)[1]
     small = abs(expected) < 4
-    np.testing.assert_allclose(llr[small], expected[small], atol=0.1)
+    np.testing.assert_allclose(llr[small], expected[small], atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["8psk", "cross", "apsk", "learned"])

@@ -5,11 +5,13 @@
 3. K-best searches each of them, with more paths each time, until `_is_wide_enough`.
 4. `_blend` mixes the leaves' marginals with EP's, by the probability of what was pruned.
 
+One or two streams skip all that and get their exact marginals, unless they have very many points.
+
 Costs are ‖y − Hx‖² less the tree's constant, and α is the noise variance, as in search/tree.py.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated
 
@@ -18,9 +20,10 @@ from pydantic import Field
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.message_passing.ep import EP
+from mimodet.detectors.search.exhaustive import MOST_STREAMS, marginalise
 from mimodet.detectors.search.kbest import Paths, backtrack, new_paths, search_breadth_first
 from mimodet.detectors.search.tree import Tree, leaf_cost, new_tree, prepare_tree
-from mimodet.engine.base import Extrinsic, LaneDetector
+from mimodet.engine.base import Demapping, Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
@@ -35,10 +38,12 @@ from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast
 from mimodet.kernels.simd import Lanes, Mask, where
 from mimodet.kernels.stopping import is_set
+from mimodet.modulation.constellation import by_stream
 
 Effort = Annotated[float, Field(ge=0, le=64)]
 
 _FIRST_PATHS, _WIDENING, _PATHS_PER_EFFORT = 16, 4, 1024
+_MOST_TERMS = 1024  # In the sums for exact marginals: two streams of 64-QAM, or of any 32 points.
 
 # In standard deviations of the sent vector's cost: above the first a fit is poor, and below the
 # second it is too good to improve on. In between, EP's own doubts decide.
@@ -58,18 +63,26 @@ class Auto(LaneDetector, Extrinsic):
     A vector is in doubt if its residual is large or EP is unsure of it. Its K-best search widens
     until what it pruned has little probability. That probability is the weight which EP's
     beliefs keep, and EP prevails over a search that ends on a worse fit than its own.
+    One or two streams get exact LLRs.
 
     Options:
         effort: the widest search keeps 1024·effort paths, which bounds the work. 0 is ep alone.
     """
 
     name = "auto"
+    revision = 2
     _needs = Needs.STATISTICS | Needs.ESTIMATE | Needs.CANDIDATES | Needs.WORK
 
     effort: Effort = 1.0
+    demapping: Demapping = field(default="app", kw_only=True, repr=False)
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)
+        if self.effort and request.tx <= MOST_STREAMS:
+            points = max(qam.order for qam in by_stream(request.qam, request.tx))
+            if request.tx == 1 or points * request.alphabet.most_levels <= _MOST_TERMS:
+                marginalise(batch, request.prior is not None, self.demapping == "app", points)
+                return
         given = batch
         if request.prior is None:
             batch.logits.values[...] = 0

@@ -23,6 +23,10 @@ SECTIONS = {
     "decoding": "coding.decoding",
     "bler": "coding.error_rates",
     "coded": "coding.sweep",
+    "slots": "slots.links",
+    "pusch": "slots.pusch",
+    "joint": "joint.gains",
+    "extremes": "joint.extremes",
     "cpu": "cpu.usage",
     "shapes": "cpu.shapes",
     "ofdm": "pipelines.ofdm",
@@ -30,7 +34,7 @@ SECTIONS = {
     "uma": "channels.uma",
     "footprint": "footprint.footprint",
 }
-SEEDED = {"bler"}  # These time nothing, so one process is enough.
+SEEDED = {"bler", "joint", "extremes"}  # These time nothing, so one process is enough.
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+64bit,+sse2,+sse4.1,+sse4.2,+avx,+avx2,+fma,+bmi,+bmi2",

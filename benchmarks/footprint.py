@@ -12,6 +12,7 @@ from benchmarks.tables import row
 
 SWEEP = "simulate --rx 64 --tx 32 --qam 16 --snr 12 -d lmmse -d ep --vectors"
 IGA = "simulate --rx 1024 --tx 240 --qam 4096 --snr 40 --vectors 4 --threads 1 -d"
+SLOTS = "simulate --rx 64 --tx 16 --channel uma:speed=1 --code tb --snr 10 -d"
 
 
 def _run(line, **variables):
@@ -37,3 +38,7 @@ def footprint():
     for name in ("mf", "iga"):
         _run(f"{IGA} {name}")
         row(f"`{name}` at 1024×240, 4096-QAM, one thread", *_run(f"{IGA} {name}"))
+    for name, blocks, slots in ("ep", 68, 8), ("ep", 273, 8), ("ep", 273, 32), ("joint", 273, 8):
+        _run(f"{SLOTS} {name} --slots 1 --grid 48")
+        cost = _run(f"{SLOTS} {name} --slots {slots} --grid {12 * blocks}")
+        row(f"`{name}` on {slots} slots of 64×16, {blocks} resource blocks", *cost)

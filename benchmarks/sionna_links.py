@@ -39,7 +39,7 @@ class Uplink(Link):
             config.tb.mcs_index = mcs
         self.source = nr.PUSCHTransmitter(configs)
         self.grid, self.theirs = self.source.resource_grid, nr.PUSCHReceiver(self.source)
-        self.width, self.rate = config.tb.num_bits_per_symbol, config.tb.target_coderate
+        self.width, self.rate = int(config.tb.num_bits_per_symbol), float(config.tb.target_coderate)
         self._channels = []
         for model, spread, *shifts in users:
             slowest, fastest = (shift * LIGHT / CARRIER for shift in shifts)
@@ -65,9 +65,10 @@ class Urban(Link):
 
     def __init__(self, rx, tx, subcarriers):
         pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
-        self.grid = ofdm.ResourceGrid(14, subcarriers, 30e3, tx, **pilots)
+        self.grid = ofdm.ResourceGrid(14, subcarriers, 30e3, tx, 1, subcarriers // 16, **pilots)
         n, self._size = 4 * int(self.grid.num_data_symbols), (rx, tx)
-        self._encode = nr.TBEncoder(n // 2, n, self.rate, 4)
+        size = nr.utils.calculate_tb_size(4, self.rate, n // 2, n)[0]
+        self._encode = nr.TBEncoder(int(size), n, self.rate, 4)
         self._map, self._place = mapping.Mapper("qam", 4), ofdm.ResourceGridMapper(self.grid)
         self._estimate = ofdm.LSChannelEstimator(self.grid, interpolation_type="lin")
         self._detect = ofdm.EPDetector("bit", self.grid, mimo.StreamManagement([[1] * tx], 1), 4)
@@ -92,7 +93,7 @@ class Urban(Link):
         x = self._place(torch.zeros(1, self._size[1], 1, self.grid.num_data_symbols) * 1j)
         pilots, sizes = x[0, :, 0].permute(1, 2, 0).numpy(), (self._encode.n, self._encode.tb_size)
         code = "tb:n={},k={},rate=0.5,bits_per_symbol=4".format(*map(int, sizes))
-        return mimodet.Grid(pilots=pilots, prefix=0), code
+        return mimodet.Grid(pilots=pilots, prefix=1 / 16), code
 
     def ours(self, spec):
         grid, code = self.our_link()

@@ -15,7 +15,7 @@ config.seed = 1
 
 
 def links():
-    """From bits to counts, near 10% BLER, with least squares on both sides."""
+    """From bits to counts, with least squares on both sides."""
     row("link", "Eb/N0, dB", "mimodet ms", "Sionna ms", "ratio", "mimodet BLER")
     path = Path(__file__).parents[1] / "examples" / "two-user-uplink.toml"
     uplink, urban = mimodet.Experiment.load(path, slots=64, ebn0=4), Urban(64, 16, 96)

@@ -25,6 +25,7 @@ from mimodet.revisions import Algorithm
 class CodedLink(Link):
     name = "coded"
     revision = 1
+    _most_channels = 8192  # A task makes many more calls, and each waits for the GIL.
 
     code: Code | tuple[Code, ...]  # Or one for each stream.
     turbo: int = 0

@@ -25,6 +25,7 @@ from mimodet.revisions import Algorithm
 class Link:
     name: ClassVar[str] = "uncoded"
     revision: ClassVar[int] = 1  # Raise it with any change that alters the counts for a seed.
+    _most_channels: ClassVar[int] = 2048  # In a task.
 
     rx: int
     tx: int
@@ -65,7 +66,7 @@ class Link:
     @property
     def block(self) -> int:
         """Draws per task. Stopping rules are applied at multiples of this."""
-        by_channel = min(max((1 << 20) // (self.rx * self.tx) // 32 * 32, 16), 2048)
+        by_channel = min(max((1 << 20) // (self.rx * self.tx) // 32 * 32, 16), self._most_channels)
         by_vector = (1 << 19) // (self.vectors_per_draw * (self.rx + self.tx))
         return max(1, min(by_channel // self.channels_per_draw, by_vector))
 

@@ -65,7 +65,7 @@ def list_choices(
         )
     for heading, classes in others.items():
         print(heading)
-        _print_names("", list(classes))
+        print(textwrap.fill("  ".join(classes), 80, initial_indent="  ", subsequent_indent="  "))
     print("\n`mimodet list NAME` explains one, with its options and its source.")
 
 

@@ -26,6 +26,7 @@ SECTIONS = {
     "slots": "slots.links",
     "pusch": "slots.pusch",
     "joint": "joint.gains",
+    "urban": "joint.urban",
     "extremes": "joint.extremes",
     "cpu": "cpu.usage",
     "shapes": "cpu.shapes",
@@ -34,7 +35,7 @@ SECTIONS = {
     "uma": "channels.uma",
     "footprint": "footprint.footprint",
 }
-SEEDED = {"bler", "joint", "extremes"}  # These time nothing, so one process is enough.
+SEEDED = {"bler", "joint", "urban", "extremes"}  # These time nothing: one process is enough.
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+64bit,+sse2,+sse4.1,+sse4.2,+avx,+avx2,+fma,+bmi,+bmi2",

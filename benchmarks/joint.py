@@ -51,9 +51,9 @@ def _at_a_tenth(points, rates):
 def gains():
     row("case", "to beat", *OURS)
     figure = Figure(figsize=(8.5, 3.8), layout="constrained")
-    for ax, mcs, first in zip(figure.subplots(1, 2, sharey=True), (14, 19), (-1, 1.5), strict=True):
-        points = first + np.r_[0:2.1:0.5, 3, 4]
-        rates = _rates(Uplink(mcs), OURS.values(), points, 400, 8)
+    for ax, mcs, first in zip(figure.subplots(1, 2, sharey=True), (14, 19), (-1.25, 1.25), strict=True):
+        points = first + np.array([0, 0.75, 1.5, 2.25, 3, 3.75])
+        rates = _rates(Uplink(mcs), OURS.values(), points, 200, 4)
         best = f"{PUBLISHED[mcs]['Large neural receiver'][0]} dB"
         row(f"Two-user uplink, MCS {mcs}", best, *(_at_a_tenth(points, own) for own in rates))
         names = "joint", "joint, true channel", "joint, one pass"
@@ -68,6 +68,9 @@ def gains():
     PLOT.parent.mkdir(exist_ok=True)
     figure.savefig(PLOT, dpi=130)
 
+
+def urban():
+    row("case", "to beat", *OURS)
     points = np.arange(-10, 1, 2)
     rates = _rates(Urban(64, 16, 96), ["ep:estimator=lmmse", *OURS.values()], points, 40, 2)
     row("64×16 on UMa, 96 subcarriers", *(_at_a_tenth(points, own) for own in rates))

@@ -6,6 +6,7 @@ from typing import Any
 from mimodet.detectors import registry as detectors
 from mimodet.options import build, known_name, parse, write
 from mimodet.receivers.adaptive import registry as adaptive
+from mimodet.receivers.estimators.registry import as_estimator
 from mimodet.receivers.slots import Joint, SlotReceiver
 
 FOR_SLOTS = {Joint.name: Joint}
@@ -25,7 +26,7 @@ def choose(spec: Any) -> tuple[Any, str | None]:
 def slot_receiver(spec: Any, estimator: Any = None) -> SlotReceiver:
     """joint, or a single pass of a detector."""
     chosen, own = choose(spec)
-    if own and estimator:
+    if own and estimator and as_estimator(own) != as_estimator(estimator):
         raise ValueError(f"the estimator is given twice, as {own} and as {estimator}")
     if isinstance(chosen, SlotReceiver):
         return replace(chosen, estimator=estimator) if estimator else chosen

@@ -106,7 +106,10 @@ def _next_column(i: int, free: int, order: Numbers, left: Numbers, layout: Numbe
     """The weakest of the `free` first ones. A tied coordinate comes just before its leader."""
     if i >= free:
         return i
-    place = i + int(np.argmin(left[i:free]))
+    # A stream's two axes are often equally weak, and rounding must not choose between them.
+    place, least = i, left[i:free].min()
+    while place + 1 < free and left[place] > least + 1e-4 * abs(least):
+        place += 1
     wanted = order[place] + (layout[order[place], KIND] == LEADING)
     if i and layout[order[i - 1], KIND] == TIED:
         wanted = order[i - 1] - 1

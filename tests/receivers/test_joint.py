@@ -130,3 +130,27 @@ def test_refusals(clear, change, message):
     call = {"y": clear.y, "grid": clear.grid, "noise_var": 0.1, "code": "tb", "detector": "ep"}
     with pytest.raises(ValueError, match=message):
         mimodet.receive_slots(**call | change)
+
+
+def test_delays_that_the_pilots_fold_over_are_found():
+    sent = send_slots(10, 8, 4, 1e-3, "tdl:model=A,delay_spread=3e-7")
+    echo = mimodet.channels.channel("tdl:model=A").draw_slots(10, sent.grid, 8, 4, seed=5)
+    late = np.exp(-2j * np.pi * 30e3 * 11e-6 * np.arange(48))[
+        :, None, None
+    ]  # The comb sees 8.3 µs.
+    sent = sent.but(H=sent.H + 0.45 * echo * late)
+    assert sent.lost(sent.receive("ep")).mean() > 0.5
+    assert sent.lost(sent.receive("joint")).mean() < 0.1
+
+
+def test_a_large_array_learns_its_beams_from_the_whole_slot():
+    model = "uma:speed=1,power_control=fast"
+    sent = send_slots(4, 64, 8, 2.0, model)
+    told = sent.receive("ep:estimator=lmmse", channel=model)
+    assert sent.nmse(sent.receive("joint:passes=1")) < sent.nmse(told) + 0.5
+
+
+def test_the_true_channel_may_be_both_named_and_given(clear):
+    assert not clear.lost(clear.receive("ep:estimator=known", H=clear.H)).any()
+    with pytest.raises(ValueError, match="given twice"):
+        clear.receive("ep:estimator=ls", H=clear.H)

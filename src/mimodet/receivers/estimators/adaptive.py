@@ -41,7 +41,7 @@ class Adaptive(Estimator):
         ]
         each = [band for own in memory for band in own]
         run_all(lambda i: each[i].learn_from_pilots(slots.grid, energies), len(each))
-        return _gather(slots, memory, kind)
+        return _gather(slots, memory)
 
     def refine(
         self, slots: Slots, last: ChannelEstimate, units: Numbers, llr: Numbers
@@ -59,13 +59,16 @@ class Adaptive(Estimator):
             band.learn_from_data(x[i], variance[i], slots.energies)
 
         run_all(learn, len(each))
-        return _gather(slots, last.memory, last.memory[0][0].kind)
+        return _gather(slots, last.memory)
 
 
-def _gather(slots: Slots, memory: list[list[Band]], kind: Noise) -> ChannelEstimate:
+def _gather(slots: Slots, memory: list[list[Band]]) -> ChannelEstimate:
     (count, symbols, subcarriers, rx), tx = slots.y.shape, len(slots.energies)
     degree = max(band.answer.terms.shape[3] for own in memory for band in own)
-    terms = np.zeros((1 + (kind == "coloured"), count, degree, subcarriers, rx, tx), np.complex64)
+    is_whitened = any(
+        band.answer.whitened is not band.answer.terms for own in memory for band in own
+    )
+    terms = np.zeros((1 + is_whitened, count, degree, subcarriers, rx, tx), np.complex64)
     variance = np.empty((count, symbols, subcarriers, tx), np.float32)
     y, noise = np.empty_like(slots.y), np.empty(slots.y.shape[:3], np.float32)
     for slot, own in enumerate(memory):

@@ -23,13 +23,17 @@ _LARGEST_LEVERAGE = 0.5
 _COOLING = 0.1  # From one turn's noise to the next, on the way down to that which was given.
 _MOST_TURNS = 7  # Of fitting the channel and the noise to the pilots.
 _SURE = 0.1  # Of the noise: what doubtful symbols may add to an element that measures it.
+_DOUBT = 3.0  # Doubtful symbols disturb the very beams that are learnt, so they count for more.
+_CHANCE = 1.3  # A residual up to so many times the expected one is no sign of a wrong model.
+_ASTRAY = 0.5  # Of the errors' power: what is taken to lie outside the beams that were learnt.
+_WHITE = 1.2  # The largest ratio between two beams' disturbances that is not worth whitening.
 
 
 class Answer(NamedTuple):
     terms: Numbers  # [windows, width, tx, polynomials, rx]
     variance: Numbers  # [symbols, width, tx]
     # As a detector is to see them:
-    whitened: Numbers  # like `terms`
+    whitened: Numbers  # like `terms`, or that very array
     y: Numbers  # [windows, width, symbols, rx]
     noise_var: Numbers  # [windows, width, symbols]
 
@@ -44,14 +48,16 @@ class Band:
         self._scale = float(np.sqrt(np.mean(abs(y) ** 2, dtype=float))) or 1.0
         self._y, self._colour = y * np.float32(1 / self._scale), np.eye(y.shape[-1], dtype="F")
         self._noise = min(max(noise_var / self._scale**2, _LEAST_NOISE), 1e6)
+        self._beams = statistics.occupied_beams(self._y)
 
     def learn_from_pilots(self, grid: Grid, energies: Numbers) -> None:
-        """The spacing of a stream's pilots confines its delays."""
+        """The spacing of a stream's pilots confines the delays that they can tell apart."""
         pilots, spacing = grid.pilot_array, pilot_spacing(grid)
         (symbols, _, tx), width, rx = pilots.shape, self.windows.shape[1], self._y.shape[-1]
         span = (2 * width / spacing)[:, None]
         early = np.minimum(np.maximum(span / 8, 2), (span - 1) / 2).astype(int)
-        allowed = (np.arange(2 * width) + early) % (2 * width) < span
+        delays = (np.arange(2 * width) + early) % (2 * width) - early
+        allowed = delays + early < span
         self._profile, self._time = np.zeros(allowed.shape), statistics.usual_time_root(symbols, tx)
         self._antennas = Axis(np.tile(np.eye(rx, dtype="F"), (tx, 1, 1)), np.ones((tx, rx), "f"))
         used = np.flatnonzero(pilots.any((1, 2)))
@@ -75,6 +81,9 @@ class Band:
             is_steady = turn and abs(self._noise / before - 1) < 0.1
             if self._noise == told if self.kind == "given" else is_steady:
                 break
+        if (beyond := statistics.folded_power(self._profile, delays, span[:, 0])).any():
+            self._profile += beyond
+            g, h = self._learn(design, self._y[:, :, used], h, allowed)
         self._answer(g, energies)
 
     def learn_from_data(self, mean: Numbers, variance: Numbers, energies: Numbers) -> None:
@@ -87,14 +96,18 @@ class Band:
             is_sure = variance @ gains < _SURE * self._noise
             if is_sure.mean() > 2 * (~variance.any((0, 1, 3))).mean():  # More than the pilots.
                 h = self._renew_noise((self._y - _times(mean, basis, h))[is_sure], h)
-        weights = 1 / (np.float32(self._noise) + variance @ gains)
+        noise, doubt = np.float32(self._noise), variance @ gains
+        excess = _excess(self._y - _times(mean, basis, h), noise + doubt)
+        weights = 1 / (noise + _DOUBT * doubt + excess)
         design = Design.of(basis, np.arange(symbols), mean, variance, weights)
         g, h = self._learn(design, self._y, h, True)
 
         # An element's own noise has pulled the estimate towards it. This puts that part back.
         error, fitted = self._filter.variance().swapaxes(0, 1), _times(mean, basis, h)
         leverage = np.minimum(weights * np.vecdot(abs(mean) ** 2, error), _LARGEST_LEVERAGE)
-        self._answer(g, energies, fitted + (self._y - fitted) / (1 - leverage[..., None]), leverage)
+        residual = (self._y - fitted) / (1 - leverage[..., None])
+        excess = _excess(residual, (noise + doubt) / (1 - leverage))
+        self._answer(g, energies, fitted + residual, leverage, excess)
 
     def _learn(
         self,
@@ -127,7 +140,8 @@ class Band:
             wiener = Filter(design, Axis.in_time(self._time, design), frequency, antennas)
         k = design.basis.shape[1]
         told = frequency.information[:, :, None] * wiener.time.information[:, None, :k]
-        self._antennas = statistics.fit_antennas(wiener.to_terms(by_delay), told, antennas)
+        rows, shared = wiener.to_terms(by_delay), statistics.usable_beams(self._beams, self._noise)
+        self._antennas = statistics.fit_antennas(rows, told, antennas, shared)
         self._filter = Filter(design, wiener.time, frequency, self._antennas)
         self._g, h = self._filter.solve(matched, alone)
         return self._g, h
@@ -148,6 +162,7 @@ class Band:
         colour = ((beams * np.sqrt(power / power[0])) @ adjoint(beams)).astype(np.complex64)
         change = np.linalg.solve(colour, self._colour)
         self._y, self._colour, self._noise = self._y @ change.T, colour, float(power[0])
+        self._beams = statistics.occupied_beams(self._y)
         vectors = change @ self._antennas.vectors
         self._antennas = Axis.of(vectors, adjoint(vectors) @ vectors)
         return h @ change.T
@@ -158,6 +173,7 @@ class Band:
         energies: Numbers,
         y: Numbers | None = None,
         leverage: Numbers | float = 0.0,
+        excess: Numbers | float = 0.0,
     ) -> None:
         wiener, symbols, scale = self._filter, self._y.shape[2], np.float32(self._scale)
         variance = wiener.variance((abs(self._colour @ self._antennas.vectors) ** 2).sum(1))
@@ -165,9 +181,22 @@ class Band:
         whitened = wiener.synthesise(g, basis) * scale
         terms = whitened @ self._colour.T if self.kind == "coloured" else whitened
         added = (wiener.variance() @ energies).T / (1 - leverage)
-        noise = np.broadcast_to((self._noise + added) * scale**2, self._y.shape[:3])
+        noise = np.broadcast_to((self._noise + added + excess) * scale**2, self._y.shape[:3])
         y = (self._y if y is None else y) * scale
+
+        # On correlated antennas, the errors disturb a few beams far more than the others.
+        power, beams = np.linalg.eigh(wiener.error_covariance(energies).astype(complex))
+        power = power + _ASTRAY * power.mean() + self._noise + np.mean(excess)
+        if power[-1] > _WHITE * power[0]:
+            change = ((beams * np.sqrt(power.mean() / power)) @ adjoint(beams)).astype("F")
+            y, whitened = y @ change.T, whitened @ change.T
         self.answer = Answer(terms, variance * scale**2, whitened, y, noise)
+
+
+def _excess(residual: Numbers, expected: Numbers) -> Numbers:
+    """[windows, width, 1] the power that the model leaves unexplained on each subcarrier."""
+    power = np.vecdot(residual, residual).real / residual.shape[-1]
+    return (power - _CHANCE * expected).mean(2, keepdims=True).clip(0)
 
 
 def _times(x: Numbers, basis: Numbers, h: Numbers) -> Numbers:

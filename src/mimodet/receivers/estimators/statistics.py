@@ -6,6 +6,7 @@ their information. So each axis has a likelihood, given the other two.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
@@ -16,10 +17,18 @@ from mimodet.receivers.estimators.wiener import Axis, Design, adjoint, mix_terms
 _MOST_DELAYS = 128
 _SIGNIFICANT = 2.0  # Standard deviations above the noise, at which a delay is taken up.
 _STEPS = 3
+_TAIL, _FAINT = 2.6, 0.1  # A profile's tail decays over so many mean delays; a weaker fold is none.
+_STRONG = 30  # Over the noise: a beam of y with this much power is as good as any.
+_FEW = 3.0  # Antennas per sample, from which a stream's own covariance needs help.
 
 # The largest Doppler shift, in turns per slot of 14 symbols, and how likely each is beforehand.
 _SPREADS = np.geomspace(0.015, 1.5, 14)
 _LOG_PRIOR = -2.5 * np.log1p((_SPREADS / 0.15) ** 2)
+
+
+class Beams(NamedTuple):
+    power: Numbers  # [rx]
+    vectors: Numbers  # [rx, rx] orthonormal columns
 
 
 def columns(values: Numbers, design: Design, time: Axis, antennas: Axis) -> tuple[Numbers, Numbers]:
@@ -45,6 +54,19 @@ def unexplained_power(residual: Numbers, information: Numbers, weights: Numbers)
     noise = first * (weights @ taper**2) * (1 + _SIGNIFICANT * spread + spread**2)
     gain = 2.5 * second * np.maximum(weights @ taper, 1e-9) ** 2
     return (power - noise[:, None]).clip(0) / gain[:, None]
+
+
+def folded_power(profile: Numbers, delays: Numbers, spans: Numbers) -> Numbers:
+    """What may lie beyond the span of delays that pilots tell apart, and only seem to be inside.
+
+    The later a stream's power comes within its span, the more of it is taken to be folded.
+    """
+    late = np.vecdot(profile, abs(delays)) / (profile.sum(1) + 1e-60)
+    shares, beyond = np.exp(-spans / (_TAIL * late + 1e-9)) - _FAINT, np.zeros_like(profile)
+    for t in np.flatnonzero(shares > 0):
+        for fold in range(1, min(4, int(profile.shape[1] / spans[t]))):
+            beyond[t] += shares[t] ** fold * np.roll(profile[t], round(fold * spans[t]))
+    return beyond
 
 
 def fit_delays(
@@ -130,8 +152,23 @@ def fit_doppler(alone: Numbers, information: Numbers, design: Design) -> Numbers
     return time_root(len(design.basis), scores)
 
 
-def fit_antennas(alone: Numbers, information: Numbers, last: Axis) -> Axis:
-    """From `alone` [windows, tx, delays, k, rx], and its rows' `information` [tx, delays, k]."""
+def occupied_beams(y: Numbers) -> Beams:
+    """The spectrum of y's covariance over the antennas. The data show it without being decoded."""
+    rows = y.reshape(-1, y.shape[-1])
+    return Beams(*np.linalg.eigh((rows.T @ rows.conj()).astype(complex) / len(rows)))
+
+
+def usable_beams(occupied: Beams, noise: float) -> Beams:
+    """With a weight up to 1 in place of each power."""
+    snr = (occupied.power / noise - 1).clip(0.1)
+    return Beams(snr / (snr + _STRONG), occupied.vectors)
+
+
+def fit_antennas(alone: Numbers, information: Numbers, last: Axis, shared: Beams) -> Axis:
+    """From `alone` [windows, tx, delays, k, rx], and its rows' `information` [tx, delays, k].
+
+    The fewer samples a stream has, the more it is drawn to the beams that all streams share.
+    """
     windows, tx, *_, rx = alone.shape
     power = last.information.astype(float)
     a = information.reshape(tx, -1).astype(float)
@@ -145,8 +182,12 @@ def fit_antennas(alone: Numbers, information: Numbers, last: Axis) -> Axis:
     values, beams = cleaned_spectrum(rows.mT @ rows.conj(), samples)
     doubt = 0.3 * noise * np.sqrt(rx / np.maximum(samples, 1))[:, None] / rx**0.5
     power = np.maximum(values - noise, doubt) / signal
-    power /= np.maximum(power.mean(1, keepdims=True), 1e-300)
-    return Axis((beams * np.sqrt(power)[:, None]).astype(np.complex64), power.astype(np.float32))
+    trust = 1 / (1 + (_FEW * samples / rx) ** 2)
+    gains = shared.power ** (trust[:, None] / 2)
+    own = adjoint(shared.vectors) @ (beams * np.sqrt(power)[:, None])
+    vectors = shared.vectors @ (gains[..., None] * own)
+    vectors /= np.sqrt(np.maximum((abs(vectors) ** 2).sum(1).mean(1), 1e-300))[:, None, None]
+    return Axis.of(vectors, adjoint(vectors) @ vectors)
 
 
 def cleaned_spectrum(scatter: Numbers, samples: Numbers) -> tuple[Numbers, Numbers]:

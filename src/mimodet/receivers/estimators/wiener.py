@@ -20,7 +20,7 @@ from mimodet.modulation.grid import Grid, pilot_terms
 
 _WIDEST = 288  # Subcarriers in a window. Wider ones cost more, and gain under 0.1 dB.
 _BAND_ENTRIES = 1 << 19  # Of H in one symbol of a band.
-_MOST_STEPS, _SETTLED = 40, 0.01  # What is left to gain, as a share of the estimate's variance.
+_MOST_STEPS, _SETTLED = 16, 0.01  # What is left to gain, as a share of the estimate's variance.
 
 
 def bands(subcarriers: int, entries: int) -> Iterator[Numbers]:
@@ -200,6 +200,13 @@ class Filter:
         left = np.einsum("tdkb,tb->tkd", 1 / (1 + self._all_information), shares)
         by_stream = abs(self.time.vectors) ** 2 @ left @ (abs(self.frequency.vectors) ** 2).mT
         return by_stream.transpose(1, 2, 0)
+
+    def error_covariance(self, energies: Numbers) -> Numbers:
+        """[rx, rx] of what the errors add to y, on average, when streams send these energies."""
+        time, frequency = ((abs(axis.vectors) ** 2).mean(1) for axis in (self.time, self.frequency))
+        left = np.einsum("tdkb,td,tk->tb", 1 / (1 + self._all_information), frequency, time)
+        beams = self.antennas.vectors
+        return ((beams * (left * energies[:, None])[:, None]) @ adjoint(beams)).sum(0)
 
     def degree(self, error: Numbers | float) -> int:
         """How many polynomials hold all of the channels but for this power, in each stream."""

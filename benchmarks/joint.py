@@ -44,14 +44,17 @@ def _rates(link, specs, points, slots, batch):
 
 
 def _at_a_tenth(points, rates):
-    crossing = np.interp(1, -np.log10(rates.clip(1e-9)), points, np.nan, np.nan)
-    return f"{crossing:.2f} dB"
+    if rates[0] < 0.1 or rates[-1] > 0.1:
+        return f"below {points[0]} dB" if rates[0] < 0.1 else f"above {points[-1]} dB"
+    return f"{np.interp(1, -np.log10(rates.clip(1e-9)), points):.2f} dB"
 
 
 def gains():
     row("case", "to beat", *OURS)
     figure = Figure(figsize=(8.5, 3.8), layout="constrained")
-    for ax, mcs, first in zip(figure.subplots(1, 2, sharey=True), (14, 19), (-1.25, 1.25), strict=True):
+    for ax, mcs, first in zip(
+        figure.subplots(1, 2, sharey=True), (14, 19), (-1.25, 1.25), strict=True
+    ):
         points = first + np.array([0, 0.75, 1.5, 2.25, 3, 3.75])
         rates = _rates(Uplink(mcs), OURS.values(), points, 200, 4)
         best = f"{PUBLISHED[mcs]['Large neural receiver'][0]} dB"
@@ -71,9 +74,9 @@ def gains():
 
 def urban():
     row("case", "to beat", *OURS)
-    points = np.arange(-10, 1, 2)
-    rates = _rates(Urban(64, 16, 96), ["ep:estimator=lmmse", *OURS.values()], points, 40, 2)
-    row("64×16 on UMa, 96 subcarriers", *(_at_a_tenth(points, own) for own in rates))
+    points = np.array([-11, -9, -7, -5, -2])
+    rates = _rates(Urban(64, 16, 96, 15e3), ["ep:estimator=lmmse", *OURS.values()], points, 40, 2)
+    row("64×16 on UMa, 96 subcarriers of 15 kHz", *(_at_a_tenth(points, own) for own in rates))
     rates = _rates(Urban(16, 4, 48), [None, *OURS.values()], [25], 2000, 20)
     row("16×4 on UMa, 48 subcarriers: BLER at 25 dB", *map(rate, rates[:, 0]))
 

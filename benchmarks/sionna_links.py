@@ -63,9 +63,9 @@ class Urban(Link):
     MODEL = "uma:speed=1,power_control=fast"
     width, rate = 4, 0.5
 
-    def __init__(self, rx, tx, subcarriers):
+    def __init__(self, rx, tx, subcarriers, spacing=30e3):
         pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
-        self.grid = ofdm.ResourceGrid(14, subcarriers, 30e3, tx, 1, subcarriers // 16, **pilots)
+        self.grid = ofdm.ResourceGrid(14, subcarriers, spacing, tx, 1, subcarriers // 16, **pilots)
         n, self._size = 4 * int(self.grid.num_data_symbols), (rx, tx)
         size = nr.utils.calculate_tb_size(4, self.rate, n // 2, n)[0]
         self._encode = nr.TBEncoder(int(size), n, self.rate, 4)
@@ -93,7 +93,9 @@ class Urban(Link):
         x = self._place(torch.zeros(1, self._size[1], 1, self.grid.num_data_symbols) * 1j)
         pilots, sizes = x[0, :, 0].permute(1, 2, 0).numpy(), (self._encode.n, self._encode.tb_size)
         code = "tb:n={},k={},rate=0.5,bits_per_symbol=4".format(*map(int, sizes))
-        return mimodet.Grid(pilots=pilots, prefix=1 / 16), code
+        return mimodet.Grid(
+            pilots=pilots, spacing=self.grid.subcarrier_spacing, prefix=1 / 16
+        ), code
 
     def ours(self, spec):
         grid, code = self.our_link()

@@ -38,7 +38,7 @@ def footprint():
     for name in ("mf", "iga"):
         _run(f"{IGA} {name}")
         row(f"`{name}` at 1024×240, 4096-QAM, one thread", *_run(f"{IGA} {name}"))
-    for name, blocks, slots in ("ep", 68, 8), ("ep", 273, 8), ("ep", 273, 32), ("joint", 273, 8):
+    for name, blocks, slots in ("ep", 68, 8), ("ep", 273, 8), ("ep", 273, 32), ("joint", 273, 2):
         _run(f"{SLOTS} {name} --slots 1 --grid 48")
         cost = _run(f"{SLOTS} {name} --slots {slots} --grid {12 * blocks}")
         row(f"`{name}` on {slots} slots of 64×16, {blocks} resource blocks", *cost)

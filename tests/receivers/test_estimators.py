@@ -119,3 +119,9 @@ def test_cover_codes_do_not_confuse_the_filters_at_high_snr(options):
         plain = now.nmse(now.receive("lmmse"))
         for keywords in ({"estimator": "lmmse", "channel": model}, {"estimator": "adaptive"}):
             assert now.nmse(now.receive("lmmse", **keywords)) < plain - 3
+
+
+def test_lmmse_keeps_gaining_where_a_cover_code_couples_the_streams():
+    model = "tdl:model=C,delay_spread=3e-7,speed=10"
+    sent = send_slots(6, 8, 8, 1e-4, model, cover=4, subcarriers=96)
+    assert sent.nmse(sent.receive("ep:estimator=lmmse", channel=model)) < -42

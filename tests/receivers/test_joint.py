@@ -135,9 +135,8 @@ def test_refusals(clear, change, message):
 def test_delays_that_the_pilots_fold_over_are_found():
     sent = send_slots(10, 8, 4, 1e-3, "tdl:model=A,delay_spread=3e-7")
     echo = mimodet.channels.channel("tdl:model=A").draw_slots(10, sent.grid, 8, 4, seed=5)
-    late = np.exp(-2j * np.pi * 30e3 * 11e-6 * np.arange(48))[
-        :, None, None
-    ]  # The comb sees 8.3 µs.
+    # The echo comes after 11 µs, and the comb tells only 8.3 µs apart.
+    late = np.exp(-2j * np.pi * 30e3 * 11e-6 * np.arange(48))[:, None, None]
     sent = sent.but(H=sent.H + 0.45 * echo * late)
     assert sent.lost(sent.receive("ep")).mean() > 0.5
     assert sent.lost(sent.receive("joint")).mean() < 0.1

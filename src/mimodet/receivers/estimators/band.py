@@ -22,6 +22,7 @@ _LEAST_NOISE = 1e-5  # Of y's power. Single precision resolves no less.
 _LARGEST_LEVERAGE = 0.5
 _COOLING = 0.1  # From one turn's noise to the next, on the way down to that which was given.
 _MOST_TURNS = 7  # Of fitting the channel and the noise to the pilots.
+_MOST_STEPS = 16  # Of conjugate gradients in a turn. The next turn starts from their result.
 _SURE = 0.1  # Of the noise: what doubtful symbols may add to an element that measures it.
 _DOUBT = 3.0  # Doubtful symbols disturb the very beams that are learnt, so they count for more.
 _CHANCE = 1.3  # A residual up to so many times the expected one is no sign of a wrong model.
@@ -143,7 +144,7 @@ class Band:
         rows, shared = wiener.to_terms(by_delay), statistics.usable_beams(self._beams, self._noise)
         self._antennas = statistics.fit_antennas(rows, told, antennas, shared)
         self._filter = Filter(design, wiener.time, frequency, self._antennas)
-        self._g, h = self._filter.solve(matched, alone)
+        self._g, h = self._filter.solve(matched, alone, _MOST_STEPS)
         return self._g, h
 
     def _renew_noise(self, residuals: Numbers, h: Numbers) -> Numbers:

@@ -20,7 +20,7 @@ from mimodet.modulation.grid import Grid, pilot_terms
 
 _WIDEST = 288  # Subcarriers in a window. Wider ones cost more, and gain under 0.1 dB.
 _BAND_ENTRIES = 1 << 19  # Of H in one symbol of a band.
-_MOST_STEPS, _SETTLED = 16, 0.01  # What is left to gain, as a share of the estimate's variance.
+_SETTLED = 0.01  # What is left to gain, as a share of the estimate's variance.
 
 
 def bands(subcarriers: int, entries: int) -> Iterator[Numbers]:
@@ -175,14 +175,14 @@ class Filter:
         np.matmul(self.frequency.vectors, rows, h.swapaxes(1, 2))
         return h.reshape(*h.shape[:3], -1, g.shape[-1])
 
-    def solve(self, matched: Numbers, alone: Numbers) -> tuple[Numbers, Numbers]:
+    def solve(self, matched: Numbers, alone: Numbers, steps: int = 40) -> tuple[Numbers, Numbers]:
         """g and h. `alone` is `matched` with as much of the coupling removed as is known."""
         scale = 1 / (1 + self.information)
         enough = _SETTLED * len(matched) * float((1 - scale).sum())
         g = self._analyse(alone) * scale
         h = self.synthesise(g)
         residual, direction, last = self._analyse(matched - self.design.apply(h)) - g, 0 * g, 1.0
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             step = residual * scale
             if not (gain := float(np.vdot(residual, step).real)) > enough + 1e-20:
                 break

@@ -286,15 +286,24 @@ def constant(value: int, argument: Any) -> Any:
     return types.intp(argument), lambda *_: cgutils.intp_t(value)
 
 
+def _lanes_of(array: Any) -> LanesType:
+    """A contiguous NumPy array is read in full lanes."""
+    if isinstance(array, ArrayType):
+        return array.lanes
+    assert array.layout == "C"
+    return LanesType(array.dtype, full_width(str(array.dtype)))
+
+
 @intrinsic
 def width(typing: Any, array: Any) -> Any:
-    return constant(array.lanes.width, array)
+    return constant(_lanes_of(array).width, array)
 
 
-def _window_pointer(context: Any, builder: Any, kind: ArrayType, values: Any) -> Any:
-    data = fields(context, builder, kind, values[0])[0]
-    numbers = builder.bitcast(data, context.get_value_type(kind.lanes.dtype).as_pointer())
-    return builder.bitcast(builder.gep(numbers, [values[1]]), data.type)
+def _window_pointer(context: Any, builder: Any, kind: Any, values: Any) -> Any:
+    lanes, data = _lanes_of(kind), context.make_helper(builder, kind, values[0]).data
+    numbers = builder.bitcast(data, context.get_value_type(lanes.dtype).as_pointer())
+    place = builder.gep(numbers, [values[1]])
+    return builder.bitcast(place, context.get_value_type(lanes).as_pointer())
 
 
 @intrinsic
@@ -304,7 +313,7 @@ def window(typing: Any, array: Any, start: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_window_pointer(context, builder, array, values), align=1)
 
-    return array.lanes(array, types.intp), emit
+    return _lanes_of(array)(array, types.intp), emit
 
 
 @intrinsic
@@ -312,7 +321,7 @@ def set_window(typing: Any, array: Any, start: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _window_pointer(context, builder, array, values), align=1)
 
-    return types.none(array, types.intp, array.lanes), emit
+    return types.none(array, types.intp, _lanes_of(array)), emit
 
 
 @inline

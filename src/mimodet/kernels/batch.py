@@ -55,6 +55,10 @@ class Batch(NamedTuple):
     pending: Array  # [groups, run] 1 where another round is wanted
 
     @property
+    def width(self) -> int:
+        return int(self.mean.values.shape[-1])
+
+    @property
     def _numba_type_(self) -> Any:
         """Numba would take longer to work this out than a small batch takes to run."""
         kind = self.gram._numba_type_

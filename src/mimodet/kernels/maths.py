@@ -110,6 +110,17 @@ def lane_bits(typing: Any, mask: Any) -> Any:
     return types.intp(mask), emit
 
 
+@intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set. There must be one."""
+    return bits(bits), lambda context, builder, _, values: builder.cttz(values[0], cgutils.true_bit)
+
+
 @inline
 def any_lane(mask: Mask) -> bool:
     return lane_bits(mask) != 0

@@ -1,12 +1,14 @@
 """Spending more work on the few problems that need it, with their lanes kept full."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mimodet.arrays import Numbers
+from mimodet.engine.chunks import Chunk
 from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
@@ -15,6 +17,21 @@ from mimodet.kernels.stopping import check_wanted
 _ANSWERS: tuple[str, ...] = ("mean", "precision", "logits", "estimate", "variance")
 _ANSWERS += ("work", "cut_short", "cost", "pending")
 _QUESTIONS = ("matched", "energy", "noise", "position")
+
+
+@contextmanager
+def without_repeats(batch: Batch, chunk: Chunk) -> Iterator[None]:
+    """All problems start as pending, but for the repeats that fill the last lanes.
+
+    These get their original's answers at the end.
+    """
+    used = len(set(chunk.positions[-1, 0].tolist()))
+    batch.pending.values[...] = 1
+    batch.pending.values[-1, :, used:] = 0
+    yield
+    for name in _ANSWERS if used < batch.width else ():
+        values = getattr(batch, name).values
+        values[-1:, ..., used:] = values[-1:, ..., used - 1 : used]
 
 
 def in_rounds(batch: Batch, attempt: Callable[[Batch, int], None], first: int, end: int) -> None:
@@ -62,6 +79,7 @@ def _with_places(batch: Batch, places: Numbers, width: int, work: Callable[[Batc
     }
     if batch.estimate is batch.mean:
         arrays["estimate"] = arrays["mean"]
+    arrays["pending"].values.reshape(-1)[len(places) :] = 0
     channels = padded // (run * old_width) * old_width + padded % old_width
     levels = LaneArray(batch.levels.shape, batch.levels.dtype, width)
     levels.values[...] = batch.levels.values[:, :1]

@@ -13,6 +13,7 @@ from mimodet.engine.candidates import CandidateDetector, candidates_to_beliefs, 
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
+from mimodet.engine.rounds import without_repeats
 from mimodet.kernels.alphabet import START
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import inline, kernel
@@ -28,11 +29,10 @@ class ScalarDetector(CandidateDetector):
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)
         clear_candidates(batch)
-        groups, used = len(chunk.channels), len(set(chunk.positions[-1, 0].tolist()))
-        for lane in range(chunk.channels.shape[1] if groups > 1 else used):
-            self._search_lane(as_scalars(batch, lane, groups - (lane >= used)))
-        for array in (batch.mean, batch.logits, batch.work, batch.cut_short):
-            array.values[-1:, ..., used:] = array.values[-1:, ..., used - 1 : used]  # Repeats.
+        with without_repeats(batch, chunk):
+            for lane, groups in enumerate(batch.pending.values[:, 0].sum(0, int).tolist()):
+                if groups:
+                    self._search_lane(as_scalars(batch, lane, groups))
         candidates_to_beliefs(batch, self.clip, self._is_systematic)
 
 

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 from support import case, shared, simulate
 
 from mimodet import PSK, QAM
@@ -50,6 +50,47 @@ def test_a_lost_search_does_not_overrule_ep():
     assert auto["bit_errors"] <= ep["bit_errors"]
 
 
+@pytest.mark.parametrize(
+    ("rx", "tx", "qam", "snr", "vectors"), [(128, 128, 16, 18.5, 96), (96, 150, 4, 14, 128)]
+)
+def test_large_systems_have_under_half_the_errors_of_ep(rx, tx, qam, snr, vectors):
+    auto, ep = simulate(rx=rx, tx=tx, qam=qam, snr=snr, detectors=["auto", "ep"], vectors=vectors)
+    assert 2 * auto["bit_errors"] < ep["bit_errors"] > 50
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"snr": 14}, {"snr": 14, "noise_error": 3}, {"snr": 20, "channel": "kronecker:rx=0.8,tx=0.8"}],
+    ids=str,
+)
+def test_the_shortcut_for_tall_systems_costs_no_errors(settings):
+    auto, ep = simulate(rx=48, tx=24, detectors=["auto", "ep"], vectors=3000, **settings)
+    assert 100 < auto["bit_errors"] < 1.05 * ep["bit_errors"]
+
+
+@pytest.mark.parametrize("snr", [3, 9, 15])
+def test_llrs_carry_almost_the_information_of_exact_ones(snr):
+    problem = case(4, 4, 3000, snr, QAM(4))
+    indices = np.array([*itertools.product(range(4), repeat=4)])
+    x, bits = problem.qam.points[indices].T, problem.qam.to_bits(indices).reshape(-1, 8)
+    scores = -(abs(problem.y[..., None] - problem.H @ x) ** 2).sum(1) / problem.noise_var
+    exact = np.stack(
+        [logsumexp(scores[:, b == 1], 1) - logsumexp(scores[:, b == 0], 1) for b in bits.T], 1
+    )
+
+    def divergence(llr):
+        """In bits, from the exact posterior."""
+        return np.mean(
+            sum(
+                (np.logaddexp(0, s * llr) - np.logaddexp(0, s * exact)) * expit(-s * exact)
+                for s in (1, -1)
+            )
+        ) / np.log(2)
+
+    auto, ep = (divergence(problem.run(d, soft=True).llr.reshape(-1, 8)) for d in ("auto", "ep"))
+    assert auto < min(0.005, ep / 2)
+
+
 def test_ray_traced_channels():
     channel = shared("channel-files/studer_insite_16x16x100.mat")
     assert_no_worse_than_ep(rx=16, tx=16, channel=channel, axes="rx,tx,draw", snr=25)
@@ -61,11 +102,11 @@ def test_coded_links():
 
 
 def test_effort_bounds_the_work():
-    hard = case(24, 24, 100, 14)
+    hard = case(24, 24, 200, 26, 64)
     none, little, usual = (hard.run(f"auto:effort={effort}") for effort in (0, 0.1, 1))
     assert np.array_equal(none.indices, hard.run("ep").indices)
     assert 0 == none.work.max() < little.work.mean() < usual.work.mean()
-    assert usual.work.max() <= 16 + 64 + 256 + 1024
+    assert usual.work.max() <= 32 + 128 + 512 + 1024
 
 
 def test_easy_vectors_cost_no_search():

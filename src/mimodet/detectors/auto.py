@@ -1,76 +1,67 @@
-"""EP for every vector, and a tree search that widens for as long as a vector stays in doubt.
+"""Three detectors of rising cost, each for the vectors that the one before leaves in doubt.
 
-1. EP gives each coordinate a belief.
-2. `_is_doubtful` picks the vectors to search.
-3. K-best searches each of them, with more paths each time, until `_is_wide_enough`.
-4. `_blend` mixes the leaves' marginals with EP's, by the probability of what was pruned.
+1. MMSE-PIC, if there are antennas to spare. `_doubts_interact` picks the vectors that go on.
+2. EP. `_is_doubtful` picks.
+3. A K-best search on EP's sites, whose leaves improve EP's beliefs: search/widening.py.
 
 One or two streams skip all that and get their exact marginals, unless they have very many points.
-
-Costs are ‖y − Hx‖² less the tree's constant, and α is the noise variance, as in search/tree.py.
 """
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Annotated
 
-import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
-from mimodet.detectors.message_passing.ep import EP
+from mimodet.detectors.message_passing.ep import EP, fit_sites
+from mimodet.detectors.message_passing.mmse_pic import MMSEPIC
 from mimodet.detectors.search.exhaustive import MOST_STREAMS, marginalise
-from mimodet.detectors.search.kbest import Paths, backtrack, new_paths, search_breadth_first
-from mimodet.detectors.search.tree import Tree, leaf_cost, new_tree, prepare_tree
+from mimodet.detectors.search.widening import search_pending
 from mimodet.engine.base import Demapping, Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
-from mimodet.engine.rounds import with_pending
-from mimodet.engine.scalar import ScalarBatch, as_scalars
-from mimodet.kernels.alphabet import GRID, KIND, LEADING, SIZE, START, TIED, log_ratio
-from mimodet.kernels.arrays import LaneArray
+from mimodet.engine.rounds import in_rounds, with_pending, without_repeats
+from mimodet.kernels.alphabet import GRID, KIND, LEADING, SIZE, TIED
+from mimodet.kernels.arrays import Array, LaneArray
 from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about, slice_vector
+from mimodet.kernels.beliefs import about, levels_of, slice_vector
 from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import broadcast
+from mimodet.kernels.maths import broadcast, exp, maximum, squared
 from mimodet.kernels.simd import Lanes, Mask, where
-from mimodet.kernels.stopping import is_set
 from mimodet.modulation.constellation import by_stream
 
 Effort = Annotated[float, Field(ge=0, le=64)]
 
-_FIRST_PATHS, _WIDENING, _PATHS_PER_EFFORT = 16, 4, 1024
+_PATHS_PER_EFFORT = 1024
 _MOST_TERMS = 1024  # In the sums for exact marginals: two streams of 64-QAM, or of any 32 points.
 
-# In standard deviations of the sent vector's cost: above the first a fit is poor, and below the
-# second it is too good to improve on. In between, EP's own doubts decide.
+_PIC = MMSEPIC(iterations=3)
+_FEWEST_ANTENNAS = 32  # For MMSE-PIC. With fewer, it leaves too many vectors in doubt.
+_SOME_INTERACTION = 2e-5  # See `_doubts_interact`.
+_CROWDED = 0.25  # The squared correlation of two streams at which MMSE-PIC is sure too soon.
+
+# A misfit counts standard deviations of the sent vector's cost. Above the first a fit is poor, and
+# below the second it is too good to improve on. In between, EP's own doubts decide.
 _POOR_FIT, _GOOD_FIT = 1.5, -0.5
 _SOME_DOUBT = 1e-4  # Wrong coordinates that EP expects in a vector.
-
-_SETTLED = -3.0  # A search is wide enough at these log odds of having missed the sent vector.
-_ROUNDING = 0.05  # Of a cost, in units of the noise variance.
-_NEGLIGIBLE = 20  # A leaf this far behind the best, in those units, adds nothing to a marginal.
-_LEAST_MISSED = 1e-3  # Keeps EP's say in the LLRs, for levels that no leaf has.
 
 
 @dataclass(frozen=True)
 class Auto(LaneDetector, Extrinsic):
-    """Near-ML detection for any size: ep, then a tree search for the vectors left in doubt.
+    """Near-ML detection for any size: mmse-pic, ep and a tree search, each only where needed.
 
-    A vector is in doubt if its residual is large or EP is unsure of it. Its K-best search widens
-    until what it pruned has little probability. That probability is the weight which EP's
-    beliefs keep, and EP prevails over a search that ends on a worse fit than its own.
-    One or two streams get exact LLRs.
+    A vector goes on to the next if its residual is large or the last detector is unsure of it. The
+    K-best search widens until its best leaf fits. EP's beliefs keep the weight of what it pruned,
+    and prevail if it ends on a worse fit than their own. One or two streams get exact LLRs.
 
     Options:
         effort: the widest search keeps 1024·effort paths, which bounds the work. 0 is ep alone.
     """
 
     name = "auto"
-    revision = 2
+    revision = 3
     _needs = Needs.STATISTICS | Needs.ESTIMATE | Needs.CANDIDATES | Needs.WORK
 
     effort: Effort = 1.0
@@ -83,159 +74,101 @@ class Auto(LaneDetector, Extrinsic):
             if request.tx == 1 or points * request.alphabet.most_levels <= _MOST_TERMS:
                 marginalise(batch, request.prior is not None, self.demapping == "app", points)
                 return
-        given = batch
-        if request.prior is None:
+        with_prior, tx = request.prior is not None, request.tx
+        if not with_prior:
             batch.logits.values[...] = 0
-            empty = LaneArray((*batch.mean.shape, 0), request.real_dtype, chunk.channels.shape[1])
-            given = batch._replace(logits=empty)
-        EP()._detect(given)
-        if widest := math.ceil(self.effort * _PATHS_PER_EFFORT):
-            _mark_doubtful(batch)
-            with_pending(batch, 1, partial(_search, widest=widest, with_prior=given is batch))
+        if not self.effort:
+            EP()._detect(_given(batch, with_prior))
+            return
+        with without_repeats(batch, chunk):
+            if batch.rx >= max(2 * tx, _FEWEST_ANTENNAS):
+                _PIC._detect(_given(batch, with_prior))
+                _judge(_given(batch, with_prior), True)
+                with_pending(batch, batch.width, lambda part: self._refine(part, with_prior))
+            else:
+                self._refine(batch, with_prior)
+
+    def _refine(self, batch: Batch, with_prior: bool) -> None:
+        tx, levels = batch.matched.shape[2], batch.labels.shape[1]
+        EP(iterations=min(4 + tx // 8, 6), damping=0.7)._detect(_given(batch, with_prior))
+        _judge(_given(batch, with_prior), False)
+        # The search would share EP's mistakes, so it gets the sites of an EP that is never sure.
+        iterations, least_variance = min(tx // 8, 8), max(0.04, 0.8 / levels**2)
+
+        def search(part: Batch, _: int = 0) -> None:
+            sites = fit_sites(_given(part, with_prior), iterations, 0.3, least_variance)
+            search_pending(part, *sites, math.ceil(self.effort * _PATHS_PER_EFFORT), with_prior)
+
+        if iterations > 1:
+            in_rounds(batch, search, 0, 1)
+        else:  # Repacking would cost more than the idle lanes.
+            search(batch)
 
 
-def _search(batch: Batch, widest: int, with_prior: bool) -> None:
-    _search_each(as_scalars(batch), batch.rx, widest, with_prior)
-
-
-@inline
-def _is_doubtful(misfit: Lanes, unsure: Lanes) -> Mask:
-    return (misfit > _POOR_FIT) | ((misfit > _GOOD_FIT) & (unsure > _SOME_DOUBT))
+def _given(batch: Batch, with_prior: bool) -> Batch:
+    """Kernels take any logits for a prior, and are quicker without."""
+    if with_prior:
+        return batch
+    return batch._replace(logits=LaneArray((*batch.mean.shape, 0), batch.mean.dtype, batch.width))
 
 
 @kernel
-def _mark_doubtful(batch: Batch) -> None:
-    groups, run, n = batch.mean.shape
-    chain, one = new_chain(batch), broadcast(1.0, batch.levels[0])
+def _judge(batch: Batch, is_first: bool) -> None:
+    """Leave pending only what is in doubt, and note the cost of each decision."""
+    groups, run, _ = batch.mean.shape
+    chain = new_chain(batch)
     for group in range(groups):
         for vector in range(run):
-            unsure = 0.0 * one  # About the number of wrong coordinates that EP itself expects.
-            slice_vector(batch, batch.estimate[group, vector], chain.x)
-            for i in range(n):
-                points = about(batch, i, SIZE) ** (2 if about(batch, i, KIND) == GRID else 1)
-                steps = math.sqrt((points - 1) / 6)  # In a unit, for a QAM of so many points.
-                unsure += abs(batch.estimate[group, vector, i] - chain.x[i]) * steps
+            at = group, vector
+            slice_vector(batch, batch.estimate[at], chain.x)
             refresh(chain, batch, group, vector)
             noise = resolved_noise(batch, group, vector)
             misfit = quality(chain.cost[0], noise, batch.rx)
-            batch.pending[group, vector] = where(_is_doubtful(misfit, unsure), one, 0.0)
-
-
-@kernel
-def _search_each(batch: ScalarBatch, rx: int, widest: int, with_prior: bool) -> None:
-    groups, _, n = batch.mean.shape
-    tree, paths, real = new_tree(batch), new_paths(batch, widest), batch.mean.dtype
-    growth, marginals, numbers = np.zeros(n), np.zeros(batch.labels.shape), np.arange(n)
-    no_prior, room = np.empty((n, 0), real), np.empty((2, max(batch.labels.shape)), real)
-    for group in range(groups):
-        if is_set(batch.stop):
-            return
-        constant = prepare_tree(tree, batch, group, 0, 1.0)
-        alpha, prior = tree.alpha[0], batch.logits[group, 0] if with_prior else no_prior
-        for depth in range(n):
-            for m in range(prior.shape[1]):
-                tree.bias[depth, m] -= alpha * prior[tree.order[depth], m]
-        _expected_growth(tree, prior, growth)
-        ep_cost = leaf_cost(batch.estimate[group, 0], tree, numbers, room[0], room[1])
-        k = min(_FIRST_PATHS, widest)
-        while True:
-            leaves = search_breadth_first(paths, tree, k)
-            batch.work[group, 0] += k
-            least = paths.cost[:leaves].min()
-            missed = _log_odds_missed(paths, tree, leaves, k, growth, ep_cost)
-            fits = least + constant < alpha * (rx + _POOR_FIT * math.sqrt(rx))
-            if _is_wide_enough(missed, fits, k, widest):
-                break
-            k = min(_WIDENING * k, widest)
-        _sum_leaves(paths, tree, leaves, numbers, marginals)
-        _blend(batch, group, marginals, max(1 / (1 + math.exp(-missed)), _LEAST_MISSED), prior)
+            if is_first:
+                doubtful = _doubts_interact(batch, group, vector, noise, misfit)
+            else:
+                doubtful = _is_doubtful(batch, batch.estimate[at], chain.x, misfit)
+            batch.pending[at] = where(doubtful, batch.pending[at], 0.0)
+            batch.cost[at] = chain.cost[0] - noise * _log_prior(batch, batch.logits[at], chain.x)
 
 
 @inline
-def _is_wide_enough(missed: float, fits: bool, k: int, widest: int) -> bool:
-    """If a leaf fits and doubt remains, the noise is the cause, and width helps little."""
-    return missed < _SETTLED or k >= (widest / 16 if fits else widest)
+def _doubts_interact(batch: Batch, group: int, vector: int, noise: Lanes, misfit: Lanes) -> Mask:
+    """A lone doubtful stream is decided as well as it can be. Only coupled ones can gain.
 
-
-@inline
-def _expected_growth(tree: Tree, prior: Numbers, growth: Numbers) -> None:
-    """For a path cut off at each depth: ln of its leaves' total weight, over its own."""
-    total = 0.0
-    for i in range(len(growth)):
-        growth[i] = growth[i - 1] if tree.span[i] == 2 else total
-        # The sum of exp(−branch cost/α) over a coordinate's levels, if they were Gaussian.
-        size = tree.branches[i] if tree.span[i] else 1
-        is_even = not (prior.shape[1] and tree.span[i])
-        choices = size if is_even else np.exp(prior[tree.order[i], :size]).sum()
-        total += math.log(choices * math.sqrt(tree.alpha[0]) / tree.R[i, i]) - tree.largest[i]
-
-
-@inline
-def _log_odds_missed(
-    paths: Paths, tree: Tree, leaves: int, k: int, growth: Numbers, ep_cost: float
-) -> float:
-    """ln of the posterior probability of all that was pruned, over that of the leaves.
-
-    What was pruned at a depth weighs about as much as k of the worst path kept there. `growth`
-    is what the depths below would make of that.
+    The measure is the sum over pairs of |hᵢᴴhⱼ|²·varᵢ·varⱼ/σ⁴. A worse fit allows less of it.
     """
-    least, alpha = paths.cost[:leaves].min(), tree.alpha[0]
-    found = missed = 1e-300
-    for leaf in range(leaves):
-        found += math.exp((least - paths.cost[leaf]) / alpha)
-    for depth in range(len(growth)):
-        missed += k * math.exp(min((least - paths.worst[depth]) / alpha + growth[depth], 300.0))
-    log_odds, behind = math.log(missed / found), (least - ep_cost) / alpha
-    # If EP's vector is better than every leaf, the search has surely pruned something good.
-    return max(log_odds, behind - _SETTLED) if behind > _ROUNDING else log_odds
+    gram, variance, tx = batch.gram[group], batch.variance[group, vector], batch.matched.shape[2]
+    shared = crowding = broadcast(0.0, noise)
+    for i in range(tx):
+        felt, limit = broadcast(0.0, noise), _CROWDED * gram[i, i].real
+        for j in range(i):
+            coupling = squared(gram[i, j])
+            felt += coupling * (variance[2 * j] + variance[2 * j + 1])
+            crowding = maximum(coupling - limit * gram[j, j].real, crowding)
+        shared += felt * (variance[2 * i] + variance[2 * i + 1])
+    allowed = _SOME_INTERACTION * tx**2 * exp(-2.0 * maximum(misfit, 0.0))
+    return (shared / noise > allowed * noise) | (misfit > _POOR_FIT + 1) | (crowding > 0.0)
 
 
 @inline
-def _sum_leaves(
-    paths: Paths, tree: Tree, leaves: int, numbers: Numbers, marginals: Numbers
-) -> None:
-    """The leaves' total weight at each level of each coordinate."""
-    marginals[:], least = 0, paths.cost[:leaves].min()
-    for leaf in range(leaves):
-        excess = (paths.cost[leaf] - least) / tree.alpha[0]
-        if excess < _NEGLIGIBLE:
-            backtrack(paths, leaf, numbers)
-            weight = math.exp(-excess)
-            for depth in range(len(numbers)):
-                marginals[tree.order[depth], numbers[depth]] += weight
+def _is_doubtful(batch: Batch, estimate: Array, x: Array, misfit: Lanes) -> Mask:
+    wrong = broadcast(0.0, x[0])  # About the number of wrong coordinates that the estimate expects.
+    for i in range(len(x)):
+        points = about(batch, i, SIZE) ** (2 if about(batch, i, KIND) == GRID else 1)
+        steps = math.sqrt((points - 1) / 6)  # In a unit, for a QAM of so many points.
+        wrong += abs(estimate[i] - x[i]) * steps
+    return (misfit > _POOR_FIT) | ((misfit > _GOOD_FIT) & (wrong > _SOME_DOUBT))
 
 
 @inline
-def _blend(
-    batch: ScalarBatch, group: int, marginals: Numbers, missed: float, prior: Numbers
-) -> None:
-    """Mix the leaves' marginals with EP's, which stand for the share `missed` of the posterior."""
-    own, layout = np.empty(marginals.shape[1]), batch.layout
-    for i in range(len(marginals)):
-        size, end = layout[i, SIZE], i + 1 + (layout[i, KIND] == LEADING)
-        if layout[i, KIND] == TIED:
-            continue
-        for m in range(size):
-            own[m] = prior[i, m] if prior.shape[1] else 0.0
-            for j in range(i, end):
-                level = float(batch.levels[layout[j, START] + m])
-                own[m] += log_ratio(
-                    level, 0.0, batch.mean[group, 0, j], batch.precision[group, 0, j]
-                )
-        top, own_total, total = own[:size].max(), 0.0, marginals[i].sum()
-        for m in range(size):
-            own[m] = math.exp(max(own[m] - top, -600.0))
-            own_total += own[m]
-        for m in range(size):
-            own[m] = missed * own[m] / own_total + (1 - missed) * marginals[i, m] / total
-        for j in range(i, end):
-            levels, mean, square = batch.levels[layout[j, START] :], 0.0, 0.0
-            for m in range(size):
-                mean, square = mean + own[m] * levels[m], square + own[m] * float(levels[m]) ** 2
-            batch.mean[group, 0, j], batch.precision[group, 0, j] = levels[np.argmax(own[:size])], 0
-            batch.estimate[group, 0, j], batch.variance[group, 0, j] = (
-                mean,
-                max(square - mean**2, 0),
-            )
-        for m in range(min(size, batch.logits.shape[3])):
-            batch.logits[group, 0, i, m] = math.log(own[m])
+def _log_prior(batch: Batch, logits: Array, x: Array) -> Lanes:
+    total = broadcast(0.0, x[0])
+    for i in range(len(x) if logits.shape[1] else 0):
+        kind = about(batch, i, KIND)
+        for k in range(0 if kind == TIED else about(batch, i, SIZE)):
+            distance = abs(levels_of(batch, i)[k] - x[i])
+            if kind == LEADING:
+                distance += abs(levels_of(batch, i + 1)[k] - x[i + 1])
+            total += where(distance < 1e-4, logits[i, k], 0.0)
+    return total

@@ -67,7 +67,7 @@ class MLBound(Bound):
     """
 
     name = "ml"
-    revision = 2
+    revision = 3
 
     effort: Effort = 4.0
 

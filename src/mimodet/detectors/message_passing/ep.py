@@ -1,11 +1,11 @@
 """Expectation propagation."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.kernels.alphabet import GRID, KIND, SIZE
-from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
+from mimodet.kernels.arrays import Array, LaneArray, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import about, soften_vector, start_from_prior
 from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
@@ -39,7 +39,23 @@ class EP(LaneDetector, Extrinsic):
     start: Literal["sionna", "textbook"] = "sionna"
 
     def _detect(self, batch: Batch) -> None:
-        _propagate(batch, self.iterations, self.damping, self.start == "sionna")
+        none = LaneArray((0, 0, 0, 0), batch.mean.dtype, batch.width)
+        _propagate(batch, self.iterations, self.damping, self.start == "sionna", 0.0, none)
+
+
+def fit_sites(
+    batch: Batch, iterations: int, damping: float, least_variance: float
+) -> tuple[LaneArray, Batch]:
+    """Run an EP that is never sure, and leave the batch as it is.
+
+    Returns the sites' precisions and means, [groups, run, 2, n], and a batch with the cavities.
+    """
+    (groups, run, n), form = batch.mean.shape, (batch.mean.dtype, batch.width)
+    sites, beliefs = LaneArray((groups, run, 2, n), *form), "mean precision estimate variance"
+    spare: dict[str, Any] = {name: LaneArray(batch.mean.shape, *form) for name in beliefs.split()}
+    cavities = batch._replace(**spare)
+    _propagate(cavities, iterations, damping, False, least_variance, sites)
+    return sites, cavities
 
 
 @inline
@@ -49,7 +65,9 @@ def _least_variance(gain: Lanes, noise: Lanes) -> Lanes:
 
 
 @kernel
-def _propagate(batch: Batch, iterations: int, damping: float, widen: bool) -> None:
+def _propagate(
+    batch: Batch, iterations: int, damping: float, widen: bool, least_variance: float, sites: Array
+) -> None:
     groups, run, n = batch.mean.shape
     x = real_zeros(2 * batch.gram.shape[1], batch.gram)
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
@@ -76,7 +94,7 @@ def _propagate(batch: Batch, iterations: int, damping: float, widen: bool) -> No
                 noise[i] = 0.5 * maximum(batch.noise[at], least)
                 ceiling[i] = rounding_ceiling(gram[i // 2, i // 2].real + noise[i])
                 floor[i] = _least_variance(gram[i // 2, i // 2].real, noise[i])
-                lam[i] = 1.0 / maximum(variance[i] * widening[i], floor[i])
+                lam[i] = 1.0 / maximum(variance[i] * widening[i], maximum(floor[i], least_variance))
                 gamma[i] = mean[i] * lam[i]
             fill(loading, 1.0)
             fill(x, 0.0)
@@ -94,8 +112,10 @@ def _propagate(batch: Batch, iterations: int, damping: float, widen: bool) -> No
                     precision[i] = minimum(gain / noise[i], 1.0 / floor[i])
                 soften_vector(batch, group, vector)
                 for i in range(n):
-                    spread = maximum(variance[i], floor[i])
+                    spread = maximum(variance[i], maximum(floor[i], least_variance))
                     _refit(lam, gamma, i, seen[i], precision[i], mean[i], spread, damping)
+            for i in range(sites.shape[3]):
+                sites[at][0, i], sites[at][1, i] = lam[i], gamma[i] / lam[i]
 
 
 @inline

@@ -1,4 +1,4 @@
-"""K-best search."""
+"""K-best search. It takes one vector at a time, and the lanes hold that vector's paths."""
 
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
@@ -9,8 +9,23 @@ from pydantic import Field
 from mimodet.arrays import Numbers
 from mimodet.detectors.search.tree import Tree, branch, new_tree, prepare_tree
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
+from mimodet.kernels.arrays import set_window, width, window
 from mimodet.kernels.batch import Needs
 from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.maths import (
+    broadcast,
+    count_bits,
+    exp,
+    first_lane,
+    lane_bits,
+    lowest_bit,
+    maximum,
+    min_lanes,
+    minimum,
+    squared,
+    sum_lanes,
+)
+from mimodet.kernels.simd import where
 from mimodet.kernels.stopping import is_set
 from mimodet.limits import check_memory
 from mimodet.modulation.alphabet import alphabet_of
@@ -35,125 +50,215 @@ class KBest(ScalarDetector):
     k: Annotated[int, Field(ge=1, le=1 << 20)] = 64
 
     def check(self, rx: int, tx: int, qam: Modulation) -> None:
-        check_memory(
-            f"kbest with k={self.k}", self.k * (64 * tx + 16 * alphabet_of(qam, tx).most_levels)
-        )
+        per_path = 40 * tx + 8 * alphabet_of(qam, tx).most_levels + 256
+        check_memory(f"kbest with k={self.k}", self.k * per_path)
 
     def _search_lane(self, batch: ScalarBatch) -> None:
         _search(batch, self.k)
 
 
-@inline
-def _select_least(costs: Numbers, k: int, kept: Numbers) -> int:
-    """Write the places of the k least costs, found by bisection on their bits, and count them."""
-    keys = costs.view(np.int32)
-    low, high = np.int32(-1), np.int32(2**31 - 1)  # Positive floats sort as integers do.
-    while len(keys) > k and high > low + 1:
-        middle, count = np.int32((low + high) >> 1), np.int32(0)
-        for j in range(len(keys)):
-            count = np.int32(count + np.int32(keys[j] <= middle))
-        low, high = (middle, high) if count < k else (low, middle)
-        if count == k:
-            break
-    found = 0
-    for j in range(len(keys)):
-        kept[np.uint64(found)] = j
-        found += keys[j] < high
-    for j in range(len(keys) if found < k else 0):
-        if keys[j] == high and found < k:
-            kept[found], found = j, found + 1
-    return found
-
-
 class Paths(NamedTuple):
-    """Room for a search, and afterwards its leaves."""
+    """Room for a search, and afterwards its leaves. Rows have room for a last, partial window."""
 
     cost: Numbers  # [k]
     parent: Numbers  # [n, k] at the depth above
-    number: Numbers  # [n, k] of the level taken
-    worst: Numbers  # [n] the highest cost kept at each depth; infinite where all were kept
+    ends: Numbers  # [n, levels] paths are sorted by the level taken: where those of each end
     left: Numbers  # [2, k, n] z less the part of the levels taken; depths alternate between two
-    scratch: Numbers  # [5, room], where room is k·levels
-    keys: Numbers  # [room] the children's costs in single precision, to select by
-    kept: Numbers  # [room + 1] the children that survive
+    heads: Numbers  # [2, k] of that, the entries at the next depth and at a tied one below it
+    children: Numbers  # [levels · k] their costs
+    taken: Numbers  # [3, n] R's column at a depth, that at a tied one, and a level's part of z
+
+
+class Beam(NamedTuple):
+    """Which children a depth keeps."""
+
+    most: int
+    enough: int  # Choosing between `enough` and `most` is quicker than choosing an exact number.
+    reach: float  # None that costs so much more than the best. If finite, the loss is measured.
 
 
 @inline
 def new_paths(batch: ScalarBatch, k: int) -> Paths:
-    n, room, real = batch.mean.shape[2], k * batch.labels.shape[1], batch.mean.dtype
+    (n, levels), real = batch.labels.shape, batch.mean.dtype
+    lanes = width(np.empty(0, real))
+    room, row = _whole(k, lanes), _whole(n, lanes)
     return Paths(
-        np.empty(k, real),
+        np.empty(room, real),
         np.empty((n, k), np.uint32),
-        np.empty((n, k), np.uint16),
-        np.empty(n, real),
-        np.empty((2, k, n), real),
-        np.empty((5, max(room, n)), real),
-        np.empty(room, np.float32),
-        np.empty(room + 1, np.uint32),
+        np.empty((n, levels), np.uint32),
+        np.empty((2, k, row), real),
+        np.zeros((2, room), real),
+        np.empty(levels * room, real),
+        np.zeros((3, row), real),
     )
 
 
+@inline
+def _whole(count: int, lanes: int) -> int:
+    return (count + lanes - 1) & -lanes
+
+
 @kernel
-def search_breadth_first(paths: Paths, tree: Tree, k: int) -> int:
-    """Search with k paths, and return the number of leaves."""
-    depth, count, side = len(tree.z) - 1, 1, 0
-    paths.cost[0], paths.left[side, 0], paths.worst[:] = 0, tree.z, np.inf
+def search_breadth_first(paths: Paths, tree: Tree, beam: Beam) -> tuple[int, float]:
+    """The number of leaves, and the product over all depths of the share of weight that was kept.
+
+    A path weighs exp(−cost/α).
+    """
+    n, count, side, share = len(tree.z), 1, 0, 1.0
+    depth, paths.cost[0] = n - 1, 0
+    for j in range(paths.left.shape[2]):
+        paths.left[0, 0, j] = tree.z[j] if j < n else 0
+    paths.heads[0, 0], paths.heads[1, 0] = tree.z[n - 1], tree.z[n - 2]
     while depth >= 0:
-        children = _expand(paths, tree, paths.left[side], depth, count)
-        survivors = _select_least(paths.keys[:children], k, paths.kept)
-        _extend(paths, tree, side, depth, count, survivors)
-        if children > k:
-            paths.worst[depth] = paths.cost[:survivors].max()
-        depth, count, side = depth - tree.span[depth], survivors, 1 - side
+        parents = _whole(count, width(paths.cost))
+        least, most = _expand(paths, tree, depth, count, parents)
+        children, top = parents * tree.branches[depth], min(most, least + beam.reach)
+        low, high, ties = _choose(paths.children, children, least, top, beam)
+        if high < most and beam.reach < np.inf:
+            share *= _share_below(paths.children, children, least, high, 1 / tree.alpha[0])
+        count = _extend(paths, tree, side, depth, parents, low, high, ties)
+        depth, side = depth - tree.span[depth], 1 - side
+    return count, share
+
+
+@inline
+def _expand(paths: Paths, tree: Tree, depth: int, count: int, parents: int) -> tuple[float, float]:
+    """Path p with level m is child m·parents + p. Returns the least and the highest cost."""
+    for p in range(np.uint64(count), np.uint64(parents)):
+        paths.cost[p] = np.inf
+    least = broadcast(np.inf, window(paths.cost, 0))
+    most = broadcast(0.0, least)
+    for m in range(tree.branches[depth]):
+        aim, aim_below, bias = branch(tree, depth, m)
+        for p in range(0, parents, width(paths.cost)):
+            cost = window(paths.cost, p) + bias + squared(window(paths.heads, p) - aim)
+            if tree.span[depth] == 2:
+                cost += squared(window(paths.heads, len(paths.cost) + p) - aim_below)
+            set_window(paths.children, m * parents + p, cost)
+            least, most = minimum(cost, least), maximum(where(cost < np.inf, cost, 0.0), most)
+    return first_lane(min_lanes(least)), -first_lane(min_lanes(-most))
+
+
+@inline
+def _choose(
+    costs: Numbers, count: int, least: float, top: float, beam: Beam
+) -> tuple[float, float, int]:
+    """By bisection: keep all costs up to `low`, and so many of those that tie just above it."""
+    real = costs.dtype.type
+    low, high, limit, below = real(least * 0.99 - 1e-30), real(top), real(top), 0
+    while True:
+        found = 0
+        for j in range(0, count, width(costs)):
+            found += count_bits(lane_bits(window(costs, j) <= limit))
+        if found <= beam.most and (found >= beam.enough or limit == high):
+            return limit, limit, 0
+        low, high, below = (limit, high, found) if found < beam.most else (low, limit, below)
+        limit = real(0.5 * low + 0.5 * high)
+        if not low < limit < high:
+            return low, high, beam.most - below
+
+
+@inline
+def _share_below(costs: Numbers, count: int, least: float, limit: float, scale: float) -> float:
+    kept = total = broadcast(0.0, window(costs, 0))
+    for j in range(0, count, width(costs)):
+        weight = exp((least - window(costs, j)) * scale)
+        kept, total = kept + where(window(costs, j) <= limit, weight, 0.0), total + weight
+    return first_lane(sum_lanes(kept) / sum_lanes(total))
+
+
+@inline
+def _extend(
+    paths: Paths,
+    tree: Tree,
+    side: int,
+    depth: int,
+    parents: int,
+    low: float,
+    high: float,
+    ties: int,
+) -> int:
+    """Make the chosen children the new paths, and cancel their levels from the depths below."""
+    (cost, parent, ends, left, heads, children, taken), at = paths, np.uint64
+    rest, lanes, (_, k, row) = depth + 1 - tree.span[depth], width(cost), left.shape
+    for j in range(at(rest)):
+        taken[0, j], taken[1, j] = tree.R[j, at(depth)], tree.R[j, at(rest)]
+    count, head, below = 0, at(max(rest - 1, 0)), at(max(rest - 2, 0))
+    for m in range(tree.branches[depth]):
+        level, tied = tree.levels[at(depth), at(m)], tree.levels[at(rest), at(m)] * (rest < depth)
+        for j in range(0, rest, lanes):
+            set_window(taken, 2 * row + j, level * window(taken, j) + tied * window(taken, row + j))
+        for first in range(0, parents, 64):
+            chosen = 0
+            for p in range(first, min(first + 64, parents), lanes):
+                chosen |= lane_bits(window(children, m * parents + p) <= high) << p - first
+            while chosen:
+                p, chosen = first + lowest_bit(chosen), chosen & chosen - 1
+                own = children[at(m * parents + p)]
+                if own > low:
+                    if ties == 0:
+                        continue
+                    ties -= 1
+                old, new = (side * k + p) * row, ((1 - side) * k + count) * row
+                for j in range(0, rest, lanes):
+                    set_window(left, new + j, window(left, old + j) - window(taken, 2 * row + j))
+                cost[at(count)], parent[at(rest), at(count)] = own, p
+                heads[0, at(count)] = left[at(side), at(p), head] - taken[2, head]
+                if tree.span[head] == 2:
+                    heads[1, at(count)] = left[at(side), at(p), below] - taken[2, below]
+                count += 1
+        ends[at(rest), at(m)] = count
     return count
 
 
 @inline
-def _expand(paths: Paths, tree: Tree, left: Numbers, depth: int, parents: int) -> int:
-    """Each path's partial cost with each level. Path p with level m is child m·parents + p."""
-    costs, heads, below, cost = paths.scratch[0], paths.scratch[1], paths.scratch[2], paths.cost
-    for p in range(parents):
-        heads[p], below[p] = left[p, depth], left[p, max(depth - 1, 0)]
-    for m in range(tree.branches[depth]):
-        children, (aim, aim_below, bias) = costs[m * parents :], branch(tree, depth, m)
-        for p in range(parents):
-            children[p] = cost[p] + bias + (heads[p] - aim) * (heads[p] - aim)
-        for p in range(parents if tree.span[depth] == 2 else 0):
-            children[p] += (below[p] - aim_below) * (below[p] - aim_below)
-    for j in range(parents * tree.branches[depth]):
-        paths.keys[j] = costs[j]
-    return parents * tree.branches[depth]
-
-
-@inline
-def _extend(paths: Paths, tree: Tree, side: int, depth: int, parents: int, survivors: int) -> None:
-    """Make the kept children the new paths, and cancel their levels from the depths below."""
-    old, new, kept, rest = (
-        paths.left[side],
-        paths.left[1 - side],
-        paths.kept,
-        depth + 1 - tree.span[depth],
-    )
-    costs, column, tied_column = paths.scratch[0], paths.scratch[3], paths.scratch[4]
-    for j in range(rest):
-        column[j], tied_column[j] = tree.R[j, depth], tree.R[j, rest]
-    for p in range(survivors):
-        m, source = divmod(kept[p], np.uint32(parents))
-        paths.cost[p], paths.parent[depth, p], paths.number[depth, p] = costs[kept[p]], source, m
-        level = tree.levels[depth, m]
-        for j in range(rest):
-            new[p, j] = old[source, j] - level * column[j]
-        if rest < depth:
-            paths.parent[rest, p], paths.number[rest, p], level = p, m, tree.levels[rest, m]
-            for j in range(rest):
-                new[p, j] -= level * tied_column[j]
-
-
-@inline
-def backtrack(paths: Paths, leaf: int, numbers: Numbers) -> None:
+def backtrack(paths: Paths, tree: Tree, leaf: int, numbers: Numbers) -> None:
     """The levels on the way to a leaf, by depth."""
-    for depth in range(len(numbers)):
-        numbers[depth], leaf = paths.number[depth, leaf], int(paths.parent[depth, leaf])
+    for depth in range(np.uint64(len(numbers))):
+        if tree.span[depth] == 2:
+            numbers[depth] = numbers[depth - np.uint64(1)]
+            continue
+        m = 0
+        for k in range(np.uint64(tree.branches[depth] - 1)):
+            m += leaf >= paths.ends[depth, k]
+        numbers[depth], leaf = m, int(paths.parent[depth, np.uint64(leaf)])
+
+
+@inline
+def sum_leaves(paths: Paths, tree: Tree, leaves: int, least: float, marginals: Numbers) -> float:
+    """Write the leaves' weight at each level of each coordinate, and return the total.
+
+    A leaf that costs `least` weighs 1.
+    """
+    weights, side, at = paths.heads, 0, np.uint64
+    room, n = weights.shape[1], len(tree.z)
+    for p in range(0, leaves, width(weights)):
+        set_window(weights, p, exp((least - window(paths.cost, p)) * (1 / tree.alpha[0])))
+    for depth in range(n):
+        if tree.span[depth] == 2:
+            continue
+        owner = depth + (tree.span[depth] == 0)
+        above = paths.ends[owner + 1, tree.branches[owner + 1] - 1] if owner + 1 < n else 1
+        for p in range(0, above, width(weights)):
+            set_window(weights, (1 - side) * room + p, 0.0)
+        start = at(0)
+        for m in range(at(tree.branches[depth])):
+            total, end = weights.dtype.type(0), at(paths.ends[at(depth), m])
+            for p in range(start, end):
+                weight = weights[at(side), p]
+                weights[at(1 - side), paths.parent[at(depth), p]] += weight
+                total += weight
+            marginals[at(tree.order[owner]), m], start = total, end
+        side = 1 - side
+    return weights[side, 0]
+
+
+@inline
+def least_cost(paths: Paths, leaves: int) -> float:
+    least = paths.cost[0]
+    for p in range(np.uint64(leaves)):
+        least = min(least, paths.cost[p])
+    return least
 
 
 @kernel
@@ -165,11 +270,11 @@ def _search(batch: ScalarBatch, k: int) -> None:
             if is_set(batch.stop):
                 return
             constant = prepare_tree(tree, batch, group, vector, 1.0)
-            leaves = search_breadth_first(paths, tree, k)
+            leaves, _ = search_breadth_first(paths, tree, Beam(k, k, np.inf))
             best = np.argmin(paths.cost[:leaves])
             for leaf in range(leaves):
                 if leaf == best or batch.logits.shape[3]:
-                    backtrack(paths, leaf, numbers)
+                    backtrack(paths, tree, leaf, numbers)
                     record_candidate(
                         batch, group, vector, tree.order, numbers, paths.cost[leaf] + constant
                     )

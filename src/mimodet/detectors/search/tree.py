@@ -1,11 +1,13 @@
 """The tree that the sphere decoder and K-best search.
 
-With RᵀR = HᵀH + αI and Rᵀz = Hᵀy, and mᵢ the largest level of coordinate i,
+Each coordinate has a Gaussian site, with a loading dᵢ and a centre cᵢ. With RᵀR = HᵀH + diag(d),
+Rᵀz = Hᵀy + d·c, and mᵢ the largest distance of coordinate i's levels from its centre,
 
-    ‖y − Hx‖² = constant + Σᵢ (zᵢ − Σⱼ Rᵢⱼxⱼ)² + α(mᵢ² − xᵢ²).
+    ‖y − Hx‖² = constant + Σᵢ (zᵢ − Σⱼ Rᵢⱼxⱼ)² + dᵢ(mᵢ² − (xᵢ − cᵢ)²).
 
 So the regularised factor, which exists for any shape of H, still gives the exact ML metric, and
-each term is positive. R is that of a sorted QR decomposition of H stacked on √α·I.
+each term is positive. R is that of a sorted QR decomposition of H stacked on diag(√d). The sites
+stand in for the coordinates that a path has not fixed yet. Plain ones have d = α and c = 0.
 
 Term i needs only xᵢ to xₙ₋₁. So a search fixes the coordinates from depth n − 1, the root, down to
 depth 0, the leaves. A path's partial cost is the sum of its terms, and can only grow. A tied
@@ -28,12 +30,14 @@ class Tree(NamedTuple):
     order: Numbers  # [n] the coordinate at each depth; the search starts from the last
     z: Numbers  # [n]
     alpha: Numbers  # [1]
+    loading: Numbers  # [n] by coordinate
+    centre: Numbers  # [n] likewise
     # By depth:
     branches: Numbers  # [n] how many levels there are
     span: Numbers  # [n] how many depths a branch fixes: 1, or 2 with a tied coordinate; 0 at that
     levels: Numbers  # [n, levels]
-    largest: Numbers  # [n] m², of the coordinates that a branch fixes
-    bias: Numbers  # [n, levels] α(m² − x²), and what a prior adds
+    largest: Numbers  # [n] d·m², of the coordinates that a branch fixes
+    bias: Numbers  # [n, levels] d(m² − (x − c)²), and what a prior adds
 
 
 @inline
@@ -43,7 +47,8 @@ def new_tree(batch: ScalarBatch) -> Tree:
     z, alpha, largest = np.zeros(n, real), np.full(1, -1.0, real), np.zeros(n, real)
     branches, span = np.zeros(n, np.int64), np.zeros(n, np.int64)
     levels, bias = np.zeros(batch.labels.shape, real), np.zeros(batch.labels.shape, real)
-    return Tree(gram, R, np.arange(n), z, alpha, branches, span, levels, largest, bias)
+    sites = np.zeros(n, real), np.zeros(n, real)
+    return Tree(gram, R, np.arange(n), z, alpha, *sites, branches, span, levels, largest, bias)
 
 
 @inline
@@ -52,22 +57,32 @@ def _subtract(target: Numbers, source: Numbers, factor: float) -> None:
         target[j] -= factor * source[j]
 
 
-@kernel
+@inline
 def prepare_tree(
     tree: Tree, batch: ScalarBatch, group: int, vector: int, regularisation: float
 ) -> float:
-    """Set R and z for a vector, with α = regularisation·σ². Returns the constant."""
-    (gram, R, order, z, alpha), n = tree[:5], len(tree.z)
-    old = alpha[0]
-    alpha[0] = _within_rounding(regularisation * batch.noise[group, vector], batch.gram[group], n)
-    if vector == 0 or alpha[0] != old:  # Vectors that share a channel and a noise level share R.
+    """Set R and z for a vector, with plain sites and α = regularisation·σ². Gives the constant."""
+    old = tree.alpha[0]
+    set_alpha(tree, batch, group, regularisation * batch.noise[group, vector])
+    tree.loading[:] = tree.alpha[0]
+    # Vectors that share a channel and a noise level share R.
+    return grow_tree(tree, batch, group, vector, vector == 0 or tree.alpha[0] != old)
+
+
+@kernel
+def grow_tree(tree: Tree, batch: ScalarBatch, group: int, vector: int, is_new: bool) -> float:
+    """As `prepare_tree`, for the tree's own sites."""
+    (gram, R, order, z, _, loading, centre), n = tree[:7], len(tree.z)
+    if is_new:
         real_gram(batch.gram[group], n, gram)
         _sorted_qr(tree, batch.layout)
         _lay_out_branches(tree, batch)
-    for i in range(n):
-        z[i] = batch.matched[group, vector, order[i] >> 1, order[i] & 1]
-    constant = batch.energy[group, vector] - alpha[0] * tree.largest.sum()
-    for i in range(n):  # Rᵀz = Hᵀy, by forward substitution.
+    constant = batch.energy[group, vector]
+    for depth in range(n):
+        j = np.uint64(order[depth])
+        z[depth] = batch.matched[group, vector, j >> 1, j & 1] + loading[j] * centre[j]
+        constant += loading[j] * centre[j] ** 2 - tree.largest[depth]
+    for i in range(n):  # Rᵀz = Hᵀy + d·c, by forward substitution.
         z[i] /= R[i, i]
         _subtract(z[i + 1 :], R[i, i + 1 :], z[i])
         constant -= z[i] ** 2
@@ -75,12 +90,12 @@ def prepare_tree(
 
 
 @inline
-def _within_rounding(alpha: float, gram: Numbers, n: int) -> float:
-    """α, large enough for the strongest column to feel it, and too small to drown it."""
+def set_alpha(tree: Tree, batch: ScalarBatch, group: int, alpha: float) -> None:
+    """It stays large enough for the strongest column to feel it, and too small to drown it."""
     strongest = 1e-6
-    for i in range(n // 2):
-        strongest = max(strongest, gram[i, i, 0])
-    return max(min(alpha, 100 * strongest), 8 * np.finfo(gram.dtype).eps * strongest)
+    for i in range(len(tree.z) // 2):
+        strongest = max(strongest, batch.gram[group, i, i, 0])
+    tree.alpha[0] = max(min(alpha, 100 * strongest), 8 * np.finfo(tree.z.dtype).eps * strongest)
 
 
 @inline
@@ -93,12 +108,18 @@ def _lay_out_branches(tree: Tree, batch: ScalarBatch) -> None:
         for m in range(size):
             tree.levels[depth, m] = batch.levels[start + m]
         for m in range(size if tree.span[depth] else 0):
-            tree.bias[depth, m] = tree.levels[depth, m] ** 2
+            tree.bias[depth, m] = _site_cost(tree, depth, m)
             if kind == LEADING:
-                tree.bias[depth, m] += tree.levels[depth - 1, m] ** 2
+                tree.bias[depth, m] += _site_cost(tree, depth - 1, m)
             tree.largest[depth] = max(tree.largest[depth], tree.bias[depth, m])
         for m in range(size):
-            tree.bias[depth, m] = tree.alpha[0] * (tree.largest[depth] - tree.bias[depth, m])
+            tree.bias[depth, m] = tree.largest[depth] - tree.bias[depth, m]
+
+
+@inline
+def _site_cost(tree: Tree, depth: int, m: int) -> float:
+    i = np.uint64(tree.order[depth])
+    return tree.loading[i] * (tree.levels[depth, m] - tree.centre[i]) ** 2
 
 
 @inline
@@ -121,18 +142,18 @@ def _next_column(i: int, free: int, order: Numbers, left: Numbers, layout: Numbe
 @kernel
 def _sorted_qr(tree: Tree, layout: Numbers) -> None:
     """R by Cholesky, row by row. The weakest column goes first, and the strongest to the root."""
-    gram, R, order, left, alpha = tree[:5]  # z's room holds what is left of each squared norm.
+    gram, R, order, left, _, loading = tree[:6]  # z's room holds what is left of each squared norm.
     n, free = len(R), 0
     for i in range(n):  # A coordinate with one level is known, and goes to the root.
         place = free if layout[i, SIZE] > 1 else n - 1 - i + free
-        order[place], left[place], free = i, gram[i, i], free + (layout[i, SIZE] > 1)
+        order[place], left[place], free = i, gram[i, i] + loading[i], free + (layout[i, SIZE] > 1)
     for i in range(n):
         weakest = _next_column(i, free, order, left, layout)
         order[i], order[weakest] = order[weakest], order[i]
         left[i], left[weakest] = left[weakest], left[i]
         for k in range(i):
             R[k, i], R[k, weakest] = R[k, weakest], R[k, i]
-        R[i, i] = np.sqrt(max(left[i], 0) + alpha[0])
+        R[i, i] = np.sqrt(max(left[i], loading[order[i]]))
         row, source, rest = R[i], gram[order[i]], range(np.uint64(i + 1), np.uint64(n))
         for j in rest:
             row[j] = source[np.uint64(order[j])]
@@ -182,19 +203,3 @@ def _cancel_above(tree: Tree, row: int, depth: int, x: Numbers) -> float:
 def take_branch(tree: Tree, depth: int, m: int, x: Numbers, numbers: Numbers) -> None:
     for i in range(depth + 1 - tree.span[depth], depth + 1):
         x[np.uint64(i)], numbers[np.uint64(i)] = tree.levels[np.uint64(i), np.uint64(m)], m
-
-
-@inline
-def leaf_cost(x: Numbers, tree: Tree, numbers: Numbers, sliced: Numbers, costs: Numbers) -> float:
-    """The cost of the leaf nearest to x, less the constant. The last three are room to work in."""
-    depth, cost = len(x) - 1, 0.0
-    while depth >= 0:
-        costs[:] = 0
-        for i in range(depth + 1 - tree.span[depth], depth + 1):
-            for m in range(tree.branches[depth]):
-                costs[m] += (x[tree.order[i]] - tree.levels[i, m]) ** 2
-        nearest = int(np.argmin(costs[: tree.branches[depth]]))
-        branch_costs(tree, depth, sliced, costs)
-        take_branch(tree, depth, nearest, sliced, numbers)
-        depth, cost = depth - tree.span[depth], cost + costs[nearest]
-    return cost

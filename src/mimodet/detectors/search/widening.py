@@ -1,0 +1,242 @@
+"""A K-best search that widens while its best leaf fits badly, and improves on given beliefs.
+
+The tree takes EP's sites for the coordinates that a path has not fixed, so that partial costs
+foresee the whole cost. The leaves' marginals are then mixed with the beliefs, which stand for the
+share of the posterior that the search has missed. Costs and α are those of search/tree.py.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mimodet.arrays import Numbers
+from mimodet.detectors.search.kbest import (
+    Beam,
+    Paths,
+    least_cost,
+    new_paths,
+    search_breadth_first,
+    sum_leaves,
+)
+from mimodet.detectors.search.tree import Tree, grow_tree, new_tree, set_alpha
+from mimodet.engine.scalar import ScalarBatch, as_scalars
+from mimodet.kernels.alphabet import GRID, KIND, LEADING, TIED, nearest
+from mimodet.kernels.arrays import Array, LaneArray, part, real_zeros
+from mimodet.kernels.batch import Batch
+from mimodet.kernels.beliefs import about, levels_of, score_levels
+from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.maths import any_lane, broadcast, exp, log, maximum, squared
+from mimodet.kernels.simd import Lanes, Mask, where
+from mimodet.kernels.stopping import is_set
+
+
+class _Rung(NamedTuple):
+    paths: int
+    reach: float  # A path further behind the best, in units of α, is dropped.
+    misfit: float  # A best leaf below this ends the search. It is in standard deviations.
+
+
+_FIRST = _Rung(32, 12.0, 2.0)
+_STEP = _Rung(4, 8.0, 0.5)  # A factor for the paths, and what the others gain.
+_SETTLED = 1e-4  # A search that lost less weight gains nothing by widening, whatever the fit.
+_LEAST_MISSED = 1e-3  # Keeps the beliefs' say in the LLRs, for levels that no leaf has.
+_DISTRUST = 1.2  # Beliefs may be wrong: see `_mix`.
+
+
+def search_pending(
+    batch: Batch, sites: LaneArray, cavities: Batch, widest: int, with_prior: bool
+) -> None:
+    """`batch.cost` comes with the cost of the beliefs' own decision, less α·ln of its prior."""
+    form = batch.mean.dtype, batch.width
+    mass = LaneArray(batch.cost.shape, *form)
+    marginals = LaneArray((*batch.mean.shape, batch.labels.shape[1]), *form)
+    _weigh_sites(cavities, sites, mass)
+    arrays = batch.pending.values, sites.values, mass.values, marginals.values
+    for lane in np.flatnonzero(batch.pending.values.any((0, 1))).tolist():
+        _search_lane(as_scalars(batch, lane), lane, *arrays, widest, with_prior)
+    _blend(batch, marginals, with_prior)
+
+
+@kernel
+def _weigh_sites(cavities: Batch, sites: Array, mass: Array) -> None:
+    """ln of the factor by which the sites, as densities, must be scaled to stand for the levels."""
+    groups, run, n = cavities.mean.shape
+    room = real_zeros(cavities.labels.shape[1], sites)
+    for group in range(groups):
+        for vector in range(run):
+            at, total = (group, vector), broadcast(0.0, room[0])
+            means, precisions = cavities.mean[at], cavities.precision[at]
+            for i in range(n):
+                kind, own = about(cavities, i, KIND), precisions[i] / sites[at][0, i] + 1.0
+                origin = nearest(means[i], levels_of(cavities, i)) if kind == GRID else 0.0 * own
+                distance = squared(means[i] - sites[at][1, i]) / own - squared(means[i] - origin)
+                total += 0.5 * precisions[i] * distance
+                if kind != TIED:
+                    scores = score_levels(
+                        cavities, i, means, precisions, cavities.logits[at][i], room
+                    )
+                    top, weight = _exponentiate(scores, scores)
+                    total, own = total + top, own * weight * weight
+                total += 0.5 * log(own)
+            mass[at] = total
+
+
+@inline
+def _exponentiate(scores: Array, weights: Array) -> tuple[Lanes, Lanes]:
+    """Write exp(score − top). Returns the top score and the sum."""
+    top, total = scores[0], broadcast(0.0, scores[0])
+    for k in range(1, len(scores)):
+        top = maximum(scores[k], top)
+    for k in range(len(scores)):
+        weights[k] = exp(scores[k] - top)
+        total += weights[k]
+    return top, total
+
+
+@kernel
+def _search_lane(
+    batch: ScalarBatch,
+    lane: int,
+    pending: Numbers,
+    sites: Numbers,
+    mass: Numbers,
+    marginals: Numbers,
+    widest: int,
+    with_prior: bool,
+) -> None:
+    """Leaves the share that was missed in `batch.cost`."""
+    groups, run, n = batch.mean.shape
+    tree, paths = new_tree(batch), new_paths(batch, widest)
+    for group in range(groups):
+        for vector in range(run):
+            if not pending[group, vector, lane]:
+                continue
+            if is_set(batch.stop):
+                return
+            set_alpha(tree, batch, group, batch.noise[group, vector])
+            alpha = tree.alpha[0]
+            for i in range(n):
+                tree.loading[i] = 0.5 * alpha * sites[group, vector, 0, i, lane]
+                tree.centre[i] = sites[group, vector, 1, i, lane]
+            constant = grow_tree(tree, batch, group, vector, True)
+            for depth in range(n if with_prior else 0):
+                for m in range(tree.branches[depth]):
+                    tree.bias[depth, m] -= alpha * batch.logits[group, vector, tree.order[depth], m]
+            leaves, least, kept, lag = _widen(paths, tree, batch, group, vector, constant, widest)
+            found = sum_leaves(paths, tree, leaves, least, marginals[group, vector, :, :, lane])
+            # Two estimates of the odds that the sent vector is no leaf. Each errs upwards.
+            by_pruning = math.log(max(1 - kept, 1e-9) / max(kept, 1e-9) * found)
+            by_evidence = mass[group, vector, lane] + _log_evidence(tree) + least / alpha
+            log_odds = min(by_pruning, by_evidence)
+            if lag > 0:  # The beliefs know a better vector, so the search has lost something good.
+                log_odds = max(log_odds, lag + 3 + math.log(found))
+            batch.cost[group, vector] = max(1 / (1 + found * math.exp(-log_odds)), _LEAST_MISSED)
+
+
+@inline
+def _widen(
+    paths: Paths,
+    tree: Tree,
+    batch: ScalarBatch,
+    group: int,
+    vector: int,
+    constant: float,
+    widest: int,
+) -> tuple[int, float, float, float]:
+    """The leaves' number and least cost, the share kept, and the lag behind `batch.cost`."""
+    (k, reach, bar), alpha = _FIRST, tree.alpha[0]
+    rounding = 0.05 * alpha + 16 * np.finfo(tree.z.dtype).eps * batch.energy[group, vector]
+    while True:
+        k = min(k, widest)
+        leaves, kept = search_breadth_first(paths, tree, Beam(k, k - k // 4, reach * alpha))
+        batch.work[group, vector] += k
+        least = least_cost(paths, leaves)
+        lag = (least + constant - batch.cost[group, vector] - rounding) / alpha
+        fits = least + constant < alpha * (batch.rx + bar * math.sqrt(batch.rx))
+        # With too low a noise variance nothing fits, and the first search overrates itself.
+        is_settled = 1 - kept < _SETTLED and lag < 0 and k > _FIRST.paths
+        if fits or is_settled or k == widest:
+            return leaves, least, kept, lag
+        k, reach, bar = k * _STEP.paths, reach + _STEP.reach, bar + _STEP.misfit
+
+
+@inline
+def _log_evidence(tree: Tree) -> float:
+    """ln of the weight of all leaves, if the coordinates followed the sites."""
+    total, product = 0.0, 1.0
+    for depth in range(np.uint64(len(tree.z))):
+        total -= tree.largest[depth] / tree.alpha[0]
+        product *= tree.loading[np.uint64(tree.order[depth])] / tree.R[depth, depth] ** 2
+        if product < 1e-200:
+            total, product = total + 0.5 * math.log(product), 1.0
+    return total + 0.5 * math.log(product)
+
+
+@kernel
+def _blend(batch: Batch, marginals: Array, with_prior: bool) -> None:
+    """Mix the leaves' marginals with the beliefs, which keep the share that `batch.cost` holds."""
+    groups, run, n = batch.mean.shape
+    room, mixed = (
+        real_zeros(marginals.shape[3], marginals),
+        real_zeros(marginals.shape[3], marginals),
+    )
+    for group in range(groups):
+        for vector in range(run):
+            at = group, vector
+            chosen = batch.pending[at] > 0.0
+            share = where(chosen, batch.cost[at], 1.0)
+            for i in range(n if any_lane(chosen) else 0):
+                if about(batch, i, KIND) == TIED:
+                    continue
+                logits = batch.logits[group, vector, i]
+                prior = logits if with_prior else part(logits, 0, 0)
+                scores = score_levels(batch, i, batch.mean[at], batch.precision[at], prior, room)
+                _mix(scores, marginals[group, vector, i], share, mixed, logits, chosen)
+                for j in range(i, i + 1 + (about(batch, i, KIND) == LEADING)):
+                    _adopt(batch, group, vector, j, mixed, chosen)
+
+
+@inline
+def _mix(
+    scores: Array, weights: Array, share: Lanes, mixed: Array, logits: Array, chosen: Mask
+) -> None:
+    """The leaves have their share, and the rest is what the beliefs hold beyond that.
+
+    Right beliefs would thus come out unchanged. As they may be wrong, the rest keeps at least
+    their own shape.
+    """
+    top, own = _exponentiate(scores, mixed)
+    found = rest = broadcast(0.0, top)
+    for k in range(len(scores)):
+        weights[k] = where(chosen, weights[k], 1.0)
+        found += weights[k]
+    own, found = 1.0 / own, (1.0 - share) / found
+    for k in range(len(scores)):
+        mixed[k] = maximum(own * mixed[k] - found * weights[k], _DISTRUST * share * own * mixed[k])
+        rest += mixed[k]
+    rest = share / rest
+    for k in range(len(scores)):
+        mixed[k] = rest * mixed[k] + found * weights[k]
+    for k in range(min(len(scores), len(logits))):
+        # Where `exp` has stopped falling, a strong prior must still show in full.
+        is_plain = mixed[k] > 1e-20
+        logit = log(where(is_plain, mixed[k], own * rest)) + where(is_plain, 0.0, scores[k] - top)
+        logits[k] = where(chosen, logit, logits[k])
+
+
+@inline
+def _adopt(batch: Batch, group: int, vector: int, i: int, weights: Array, chosen: Mask) -> None:
+    """Decide for the heaviest level, and take the estimate and variance from the weights."""
+    levels, at = levels_of(batch, i), (group, vector, i)
+    best, top = levels[0], weights[0]
+    for k in range(1, len(levels)):
+        best, top = where(weights[k] > top, levels[k], best), maximum(weights[k], top)
+    shift = square = broadcast(0.0, top)
+    for k in range(len(levels)):
+        offset = levels[k] - best
+        shift, square = shift + weights[k] * offset, square + weights[k] * offset * offset
+    batch.mean[at] = where(chosen, best, batch.mean[at])
+    batch.precision[at] = where(chosen, 0.0, batch.precision[at])
+    batch.estimate[at] = where(chosen, best + shift, batch.estimate[at])
+    batch.variance[at] = where(chosen, maximum(square - shift * shift, 0.0), batch.variance[at])

@@ -1,7 +1,9 @@
 """The register-blocked inner products under the Gram matrix and the Cholesky factor."""
 
+import itertools
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -75,30 +77,38 @@ def add_gram_tile(typing: Any, tile: Any, rows: Any, i: Any, j: Any, count: Any)
         data, shape, _ = fields(context, builder, rows, values[1])
         zero = context.get_value_type(rows.lanes.real)(None)
 
-        def load(row: Any, first: Any, offset: int) -> Any:
+        def load(row: Any, first: Any, offset: int, half: int) -> Any:
             pointer = builder.gep(row, [builder.add(first, cgutils.intp_t(offset))])
-            return parts(builder, builder.load(pointer))
+            halves = builder.bitcast(pointer, zero.type.as_pointer())
+            return builder.load(builder.gep(halves, [cgutils.intp_t(half)]))
 
-        for passing in ([0, 1],) if REGISTERS >= 32 else ([0], [1]):
-            sums = {
-                (r, c): [cgutils.alloca_once_value(builder, zero) for _ in range(3)]
-                for r in passing
-                for c in range(2)
-            }
-            with cgutils.for_range(builder, values[4]) as loop:
-                row = builder.gep(data, [builder.mul(loop.index, shape[1])])
-                left = {r: load(row, values[2], r) for r in passing}
-                right = [load(row, values[3], c) for c in range(2)]
-                for (r, c), totals in sums.items():
-                    p, q = (*left[r], builder.fsub(*left[r])), (*right[c], builder.fadd(*right[c]))
-                    for a, b, total in zip(p, q, totals, strict=True):
-                        builder.store(multiply_add(builder, a, b, builder.load(total)), total)
-            for (r, c), totals in sums.items():
-                ac, bd, mixed = (builder.load(total) for total in totals)
-                cell = builder.gep(cells, [cgutils.intp_t(2 * r + c)])
-                real, imag = parts(builder, builder.load(cell))
-                real = builder.fadd(real, builder.fadd(ac, bd))
-                imag = builder.fadd(imag, builder.fadd(mixed, builder.fsub(bd, ac)))
-                builder.store(join(builder, real, imag), cell)
+        sums = {
+            place: [cgutils.alloca_once_value(builder, zero) for _ in range(3)]
+            for place in itertools.product(range(2), repeat=2)
+        }
+        with cgutils.for_range(builder, values[4]) as loop:
+            row = builder.gep(data, [builder.mul(loop.index, shape[1])])
+            for product in range(3):
+                if product < 2:
+                    left = [load(row, values[2], r, product) for r in range(2)]
+                else:
+                    left = [builder.fsub(load(row, values[2], r, 0), left[r]) for r in range(2)]
+                for c in range(2):
+                    right = load(row, values[3], c, product % 2)
+                    if product == 2:
+                        right = builder.fadd(right, load(row, values[3], c, 1))
+                    for r in range(2):
+                        total = builder.load(sums[r, c][product])
+                        total = multiply_add(builder, left[r], right, total)
+                        builder.store(total, sums[r, c][product])
+                if REGISTERS < 32:  # A fence: operands are loaded again, so that no sum spills.
+                    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], True)
+        for (r, c), totals in sums.items():
+            ac, bd, mixed = (builder.load(total) for total in totals)
+            cell = builder.gep(cells, [cgutils.intp_t(2 * r + c)])
+            real, imag = parts(builder, builder.load(cell))
+            real = builder.fadd(real, builder.fadd(ac, bd))
+            imag = builder.fadd(imag, builder.fadd(mixed, builder.fsub(bd, ac)))
+            builder.store(join(builder, real, imag), cell)
 
     return types.none(tile, rows, types.intp, types.intp, types.intp), emit

@@ -22,6 +22,18 @@ def whiten(y: ArrayLike, H: ArrayLike, covariance: ArrayLike) -> tuple[Numbers, 
     >>> y.real.tolist(), H.real.tolist()
     ([1.0, 1.0], [[1.0], [2.0]])
     """
+    y, H, variances = decorrelate(y, H, covariance)
+    check_finite("y", y)
+    check_finite("H", H)
+    dtype = make_request(y, H, 1.0, QAM(4)).dtype
+    scale = (variances.astype(float) ** -0.5).astype(np.finfo(dtype).dtype)
+    return (y * scale).astype(dtype, copy=False), (H * scale[..., None]).astype(dtype, copy=False)
+
+
+def decorrelate(
+    y: ArrayLike, H: ArrayLike, covariance: ArrayLike
+) -> tuple[Numbers, Numbers, Numbers]:
+    """y and H with uncorrelated noise, and its variances. They are copied only if need be."""
     y, H, S = as_numbers("y", y), as_numbers("H", H), as_numbers("covariance", covariance)
     request = make_request(y, H, 1.0, QAM(4))
     rx, dtype = request.rx, request.dtype
@@ -34,22 +46,28 @@ def whiten(y: ArrayLike, H: ArrayLike, covariance: ArrayLike) -> tuple[Numbers, 
             f"covariance has shape {S.shape}; expected [..., {rx}, {rx}], with leading axes that "
             f"broadcast to {request.shape}"
         )
-    for name, array in (("y", y), ("H", H), ("covariance", S)):
-        check_finite(name, array)
     S = unbroadcast(S, 2)
     count = math.prod(np.broadcast_shapes(H.shape[:-2], S.shape[:-2]))
     check_memory("the whitened H", count * rx * request.tx * dtype.itemsize)
 
-    diagonal = S.diagonal(0, -2, -1)
+    diagonal = S.diagonal(0, -2, -1).copy()
+    check_finite("covariance", diagonal)
     if not (diagonal.real > 0).all() or (abs(diagonal.imag) > 1e-4 * diagonal.real).any():
         raise ValueError("covariance has a diagonal entry that is not positive")
-    if np.count_nonzero(S) == diagonal.size:
-        scale = (diagonal.real.astype(float) ** -0.5).astype(request.real_dtype)
-        return (y * scale).astype(dtype, copy=False), (H * scale[..., None]).astype(
-            dtype, copy=False
-        )
+    if _count_nonzero(S) == diagonal.size:
+        return y, H, diagonal.real[(None,) * (len(request.shape) + 2 - S.ndim)]
+    for name, array in (("y", y), ("H", H), ("covariance", S)):
+        check_finite(name, array)
     inverse = _inverse_factors(S, dtype)
-    return (inverse @ y.astype(dtype)[..., None])[..., 0], inverse @ H.astype(dtype, copy=False)
+    y, H = (inverse @ y.astype(dtype)[..., None])[..., 0], inverse @ H.astype(dtype, copy=False)
+    return y, H, np.ones(1)
+
+
+def _count_nonzero(S: Numbers) -> int:
+    """Sionna passes a whole matrix for each vector, and NumPy counts integers much faster."""
+    if S.dtype == np.complex64 and (count := np.count_nonzero(S.view(np.int64))) == S[..., 0].size:
+        return int(count)
+    return int(np.count_nonzero(S))  # It knows that −0 is zero.
 
 
 def _inverse_factors(S: Numbers, dtype: np.dtype) -> Numbers:

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from mimodet.arrays import Numbers
 from mimodet.detectors import registry
 from mimodet.engine.base import Detector
-from mimodet.engine.whitening import whiten
+from mimodet.engine.whitening import decorrelate
 from mimodet.extras import require
 from mimodet.modulation.constellation import Constellation
 from mimodet.options import convert, parse
@@ -54,8 +54,8 @@ def for_sionna(
         if llr is not None and by_symbol and llr.shape[-1] == qam.order:
             ones, zeros = [[logsumexp(llr[..., bit == v], -1) for bit in labels.T] for v in (1, 0)]
             llr = np.moveaxis(np.subtract(ones, zeros), 0, -1).clip(-1e3, 1e3)
-        white = whiten(as_numpy(y), as_numpy(h), as_numpy(s))
-        found = method(*white, 1.0, qam, soft=not hard_out, prior=llr, seed=seed)
+        problem = decorrelate(as_numpy(y), as_numpy(h), as_numpy(s))
+        found = method(*problem, qam, soft=not hard_out, prior=llr, seed=seed)
         if is_unstated and llr is not None and llr.any() and not hard_out:
             is_unstated = False
             warnings.warn(

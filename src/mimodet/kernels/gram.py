@@ -13,7 +13,7 @@ from mimodet.kernels.arrays import Array, as_real, fill, on_stack, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas import PLAIN, UPPER, routine
 from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.interleave import gather
+from mimodet.kernels.interleave import gather, prefetch
 from mimodet.kernels.maths import any_lane, broadcast, clip, conj, epsilon, fma, squared
 from mimodet.kernels.simd import where
 from mimodet.kernels.tiles import add_gram_tile
@@ -44,6 +44,9 @@ def correlate_lanes(
             count = min(step, rx - first)
             for k in range(count):
                 gather(H, channels[group], 2 * tx * (first + k), 2 * tx, block_rows[k])
+                # A small channel ends before the CPU would see the pattern.
+                if step == rx and group + 1 < len(gram):
+                    prefetch(H, channels[group + 1], 2 * tx * (first + k), block_rows)
             _add_gram(block, count, first > 0, gram[group])
             for start in range(0, run, _VECTORS):
                 end = min(start + _VECTORS, run)

@@ -64,6 +64,21 @@ def _gather_one(typing: Any, table: Any, rows: Any, start: Any, like: Any) -> An
     return like.lanes(table, rows, types.intp, like), emit
 
 
+@intrinsic
+def prefetch(typing: Any, table: Any, rows: Any, start: Any, like: Any) -> Any:
+    """Ask for each lane's `table[rows[lane], start]` to be cached."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, in_level_two, as_data = map(cgutils.int32_t, (0, 2, 1))
+        for pointer in _row_pointers(context, builder, signature, values):
+            address = builder.bitcast(pointer, cgutils.voidptr_t)
+            builder.call(fetch, [address, for_reading, in_level_two, as_data])
+
+    return types.none(table, rows, types.intp, like), emit
+
+
 @inline
 def gather(table: NDArray[Any], rows: NDArray[Any], start: int, count: int, target: Array) -> None:
     """Lane l of target[i] becomes table[rows[l], start + i], for i below `count`. All are real."""

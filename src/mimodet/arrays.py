@@ -11,6 +11,8 @@ Numbers = NDArray[Any]
 
 
 def as_numbers(name: str, value: ArrayLike, *, real: bool = False) -> Numbers:
+    if type(value) is np.ndarray and value.dtype.kind in ("iuf" if real else "iufc"):
+        return value
     expected = "real numbers" if real else "numbers"
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         raise ValueError(f"{name} has masked entries; expected {expected} throughout")
@@ -33,7 +35,9 @@ def check_finite(name: str, array: Numbers) -> None:
 def unbroadcast(array: Numbers, kept_axes: int) -> Numbers:
     """Leading axes along which a view repeats itself shrink to one entry."""
     steps = array.strides[: array.ndim - kept_axes]
-    return array[tuple(slice(None) if step else slice(1) for step in steps)]
+    return (
+        array if all(steps) else array[tuple(slice(None) if step else slice(1) for step in steps)]
+    )
 
 
 def read_only(array: Numbers) -> Numbers:
@@ -67,9 +71,10 @@ class Rows:
 
     def table(self, rows: Numbers, dtype: np.dtype[Any]) -> tuple[Numbers, Numbers]:
         """A table of real numbers for a kernel, and where `rows` lie in it."""
-        array = self.array
-        if not (array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned):
+        array, flags = self.array, self.array.flags
+        if not (array.dtype == dtype and flags.c_contiguous and flags.aligned):
             needed, places = np.unique(rows, return_inverse=True)
             array, rows = np.ascontiguousarray(self.take(needed), dtype), places.reshape(rows.shape)
         table = array.reshape(-1, math.prod(self._row)).view(dtype.char.lower())
-        return read_only(table), rows
+        table.setflags(write=False)
+        return table, rows

@@ -54,10 +54,13 @@ class Chunking:
         request, width = self._request, self.width
         first, end = number * self._step, min((number + 1) * self._step, self._groups)
         slots = np.arange(first * width, end * width).reshape(-1, width)
-        slots[-1] = np.minimum(slots[-1], request.channels * self._pieces - 1)
+        last = request.channels * self._pieces - 1
+        if end * width > last:
+            slots[-1, last % width :] = last
         if request.sharing == 1:
             return Chunk(slots, slots[:, None])
         channels, piece = np.divmod(slots, self._pieces)
         vectors = piece[:, None] * self._run + np.arange(self._run)[:, None]
-        vectors = np.minimum(vectors, request.sharing - 1)
+        if self._pieces * self._run > request.sharing:
+            vectors = np.minimum(vectors, request.sharing - 1)
         return Chunk(channels, request.positions(channels[:, None], vectors))

@@ -98,8 +98,11 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
     entry, _spare.entry = _spare.entry, None  # A user's detector may call another meanwhile.
     if entry is None or entry[0] != form:
         entry = form, _allocate(*form)
-    batch = entry[1]._replace(rx=request.rx, stop=stop_flag())
-    batch.work.values[...] = batch.cut_short.values[...] = 0
+    batch, stop = entry[1], stop_flag()
+    if (batch.rx, batch.stop) != (request.rx, stop):
+        batch = batch._replace(rx=request.rx, stop=stop)
+    batch.work.values.fill(0)
+    batch.cut_short.values.fill(0)
     if request.prior is not None:
         _weigh_levels(lane_prior(request, chunk), batch)
     if Needs.RANDOMNESS in needs:
@@ -108,7 +111,7 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
         batch = batch._replace(key=make_key(request.seed, "detector"))
     yield batch
     if batch.gram.values.size + batch.logits.values.size <= _LARGEST_SPARE:
-        _spare.entry = entry
+        _spare.entry = form, batch
 
 
 def lane_prior(request: Request, chunk: Chunk) -> LaneArray:
@@ -158,5 +161,7 @@ def _correlate(
 ) -> bool:
     correlate = correlate_lanes if chunk.channels.shape[1] > 1 else correlate_blas
     tables = *H.table(chunk.channels, dtype), *y.table(chunk.positions, dtype)
-    batch.noise.values[...] = np.minimum(noise, MAX_POWER**2)
+    batch.noise.values[...] = (
+        noise if noise.ndim == 0 and float(noise) < MAX_POWER else np.minimum(noise, MAX_POWER**2)
+    )
     return correlate(*tables, batch)

@@ -20,7 +20,7 @@ _LARGEST_CONDITION = 1e4  # Of max Aᵢᵢ · max (A⁻¹)ⱼⱼ. Three digits a
 def beyond_single(batch: Batch, chunk: Chunk) -> Chunk | None:
     """Those problems of a loaded batch, packed into lanes of double precision."""
     noise, tx = batch.noise.values, batch.matched.shape[2]
-    if noise.min() * _LARGEST_CONDITION > batch.rx * tx:  # The trace of HᴴH.
+    if noise.item(noise.argmin()) * _LARGEST_CONDITION > batch.rx * tx:  # The trace of HᴴH.
         return None
     strongest = batch.gram.values[..., 0, :].diagonal(0, 1, 2).max(-1)[:, None]
     if (noise * _LARGEST_CONDITION > strongest).all():

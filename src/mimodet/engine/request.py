@@ -17,6 +17,7 @@ from mimodet.modulation.constellation import Modulation, as_modulation
 from mimodet.options import Seed, convert
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_COMPLEX64, _COMPLEX128 = np.dtype(np.complex64), np.dtype(np.complex128)
 _SINGLE = (np.float16, np.float32, np.complex64)
 
 
@@ -110,8 +111,7 @@ def make_request(
     check_antennas(rx, tx)
     qam = as_modulation(qam, tx)
     count, soft = math.prod(shape), soft if type(soft) is bool else convert("soft", soft, bool)
-    single = y.dtype.type in _SINGLE and H.dtype.type in _SINGLE
-    dtype = np.dtype(np.complex64 if single else np.complex128)
+    dtype = _COMPLEX64 if y.dtype.type in _SINGLE and H.dtype.type in _SINGLE else _COMPLEX128
     per_symbol = 4 + (3 + soft * qam.bits_per_symbol) * dtype.itemsize // 2
     check_memory(f"the result for {count:,} vectors", count * tx * per_symbol)
 
@@ -129,7 +129,7 @@ def make_request(
         qam=qam,
         alphabet=alphabet_of(qam, tx),
         soft=soft,
-        seed=secrets.randbits(64) if seed is None else convert("seed", seed, Seed),
+        seed=_as_seed(seed),
         placement=placement or Placement(0, count),
         shape=shape,
         shared=tuple(length == 1 for length in H.shape[:-2]),
@@ -139,6 +139,12 @@ def make_request(
         tx=tx,
         dtype=dtype,
     )
+
+
+def _as_seed(seed: int | None) -> int:
+    if seed is None:
+        return secrets.randbits(64)
+    return seed if type(seed) is int and 0 <= seed < 1 << 64 else convert("seed", seed, Seed)
 
 
 def _noise_rows(noise: Numbers, shape: tuple[int, ...], rx: int) -> Numbers | Rows:

@@ -10,7 +10,7 @@ from mimodet.engine.request import Request
 
 def in_standard_form(request: Request) -> Request:
     """H takes over the constellations' scales. Two real antennas make one complex one."""
-    scale, is_real = request.alphabet.scale, request.is_real
+    scale, is_real = request.alphabet.scale, request.alphabet.real_streams and request.is_real
     if scale is None and not is_real:
         return request
     H = request.H.array[0]

@@ -5,6 +5,7 @@ Complex lanes are the real parts followed by the imaginary parts, so a complex v
 also its real model (re x₀, im x₀, re x₁, ...). `as_real` gives that view.
 """
 
+import ctypes
 import math
 import operator
 from functools import cache
@@ -12,6 +13,7 @@ from typing import Any, TypeAlias
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed, lower_builtin
@@ -35,23 +37,29 @@ Array: TypeAlias = Any  # For annotations: a LaneArray as a kernel sees it.
 _ALIGNMENT = 64
 
 
+@cache
 def full_width(dtype: DTypeLike) -> int:
     """How many problems of this precision fit a register."""
     return REGISTER_BYTES // np.empty(0, dtype).real.itemsize
 
 
+def address_of(array: NDArray[Any]) -> int:
+    """Several times as fast as NumPy's own ways."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+
+
 class LaneArray:
     """Aligned memory for lanes. `values` is [*shape, width], or [*shape, 2, width] if complex."""
 
-    __slots__ = ("_numba_type_", "address", "dtype", "shape", "values")
+    __slots__ = ("_numba_type_", "dtype", "place", "shape", "values")
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], width: int) -> None:
         self._numba_type_, real, tail = _describe(dtype, width, len(shape))
         raw = np.empty(math.prod(shape + tail) * real.itemsize + _ALIGNMENT, np.uint8)
-        start = raw.__array_interface__["data"][0]
+        start = address_of(raw)
         skip = -start % _ALIGNMENT
         self.shape, self.dtype = shape, dtype
-        self.address = start + skip
+        self.place = start + skip, *shape  # All that a kernel reads.
         self.values: NDArray[Any] = np.ndarray(shape + tail, real, raw.data, skip)
 
 
@@ -113,16 +121,28 @@ def fields(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, list
 
 @unbox(ArrayType)
 def _unbox(kind: ArrayType, source: Any, boxing: Any) -> Any:
-    def attribute(name: str, as_type: Any) -> Any:
-        found = boxing.pyapi.object_getattr_string(source, name)
-        value = boxing.unbox(as_type, found).value
-        boxing.pyapi.decref(found)
-        return value
-
-    builder = boxing.builder
-    data = builder.inttoptr(attribute("address", types.intp), cgutils.voidptr_t)
-    shape = cgutils.unpack_tuple(builder, attribute("shape", types.UniTuple(types.intp, kind.ndim)))
+    builder, python = boxing.builder, boxing.pyapi
+    found = python.object_getattr(source, _interned(boxing, "place"))
+    place = boxing.unbox(types.UniTuple(types.intp, 1 + kind.ndim), found).value
+    python.decref(found)
+    address, *shape = cgutils.unpack_tuple(builder, place)
+    data = builder.inttoptr(address, cgutils.voidptr_t)
     return NativeValue(_make(boxing.context, builder, kind, data, shape))
+
+
+def _interned(boxing: Any, name: str) -> Any:
+    """A Python string that is made once. A new one for each array would slow down small calls."""
+    builder, python, label = boxing.builder, boxing.pyapi, f"interned.{name}"
+    if label not in builder.module.globals:
+        slot = cgutils.add_global_variable(builder.module, python.pyobj, label)
+        slot.linkage, slot.initializer = "internal", python.pyobj(None)
+    slot = builder.module.get_global(label)
+    with builder.if_then(cgutils.is_null(builder, builder.load(slot)), likely=False):
+        kind = ir.FunctionType(python.pyobj, [python.cstring])
+        intern = cgutils.get_or_insert_function(builder.module, kind, "PyUnicode_InternFromString")
+        text = boxing.context.insert_const_string(builder.module, name)
+        builder.store(builder.call(intern, [text]), slot)
+    return builder.load(slot)
 
 
 def _integers(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:

@@ -61,7 +61,7 @@ class Batch(NamedTuple):
     @property
     def _numba_type_(self) -> Any:
         """Numba would take longer to work this out than a small batch takes to run."""
-        kind = self.gram._numba_type_
+        kind = self.gram._numba_type_.name
         if kind not in _TYPES:
             members = [
                 value._numba_type_
@@ -75,7 +75,7 @@ class Batch(NamedTuple):
         return _TYPES[kind]
 
 
-_TYPES: dict[Any, Any] = {}
+_TYPES: dict[str, Any] = {}
 
 
 @inline

@@ -11,6 +11,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from mimodet.kernels.arrays import address_of
+
 _NEVER = np.zeros(1, np.uint8)
 _flag: ContextVar[NDArray[np.uint8]] = ContextVar("abandoned", default=_NEVER)
 
@@ -37,7 +39,7 @@ def check_wanted() -> None:
 
 def stop_flag() -> int:
     """For `is_set`. It is valid for as long as the calling task runs."""
-    return _flag.get().__array_interface__["data"][0]
+    return address_of(_flag.get())
 
 
 @intrinsic

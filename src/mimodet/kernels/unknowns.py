@@ -4,24 +4,37 @@ The real model takes twice the work. It is needed where a stream is real, so tha
 part can be pinned at zero.
 """
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
 from mimodet.kernels.alphabet import IS_REAL
-from mimodet.kernels.arrays import Array, LaneArray, as_real
+from mimodet.kernels.arrays import Array, LaneArray, as_real, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.beliefs import mean_energy
 from mimodet.kernels.cavity import rounding_ceiling, rounding_floor
 from mimodet.kernels.compile import inline
 from mimodet.kernels.maths import maximum
 from mimodet.kernels.simd import Lanes
+from mimodet.kernels.tiles import tile_side
 
 
-def new_unknowns(batch: Batch) -> LaneArray:
-    """Room for one vector of them. A kernel compiles once for each of the two types."""
-    size, width = batch.gram.shape[1], batch.levels.values.shape[-1]
-    if np.count_nonzero(batch.layout.values[:, IS_REAL]):
-        return LaneArray((2 * size,), batch.levels.dtype, width)
-    return LaneArray((size,), batch.gram.dtype, width)
+def kind_of_unknowns(batch: Batch) -> LaneArray:
+    """An empty array of their type. A kernel compiles once for each of the two."""
+    return _kind(batch.layout, batch.gram.dtype, batch.width)
+
+
+@lru_cache(maxsize=64)
+def _kind(layout: LaneArray, dtype: np.dtype[Any], width: int) -> LaneArray:
+    has_real = layout.values[:, IS_REAL].any()
+    return LaneArray((0,), np.finfo(dtype).dtype if has_real else dtype, width)
+
+
+@inline
+def new_unknowns(batch: Batch, kind: Array) -> Array:
+    """Room for one vector of them."""
+    return zeros(batch.gram.shape[1] * tile_side(kind) // 2, kind)
 
 
 @inline

@@ -9,7 +9,7 @@ from mimodet.kernels.cavity import cavity, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import any_lane, broadcast, maximum
-from mimodet.kernels.unknowns import load_for_lmmse, new_unknowns, unknown_of
+from mimodet.kernels.unknowns import kind_of_unknowns, load_for_lmmse, new_unknowns, unknown_of
 from mimodet.modulation.alphabet import alphabet_of
 from mimodet.modulation.constellation import Modulation
 
@@ -56,11 +56,12 @@ class ZF(LaneDetector):
 
 
 def equalise(batch: Batch, regularisation: float, unbiased: bool) -> None:
-    _equalise(batch, new_unknowns(batch), regularisation, unbiased)
+    _equalise(batch, kind_of_unknowns(batch), regularisation, unbiased)
 
 
 @kernel
-def _equalise(batch: Batch, x: Array, regularisation: float, unbiased: bool) -> None:
+def _equalise(batch: Batch, kind: Array, regularisation: float, unbiased: bool) -> None:
+    x = new_unknowns(batch, kind)
     groups, run, n = batch.mean.shape
     loading, inverse = real_zeros(len(x), x), real_zeros(len(x), x)
     scale, gain, factor = real_zeros(len(x), x), real_zeros(len(x), x), new_factor(x)

@@ -11,7 +11,7 @@ from mimodet.kernels.cholesky import factorise, new_factor, solve
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import maximum, minimum
 from mimodet.kernels.stopping import is_set
-from mimodet.kernels.unknowns import new_unknowns, unknown_of
+from mimodet.kernels.unknowns import kind_of_unknowns, new_unknowns, unknown_of
 from mimodet.options import Count, Damping
 
 
@@ -34,11 +34,12 @@ class MMSEPIC(LaneDetector, Extrinsic):
     damping: Damping = 0.0
 
     def _detect(self, batch: Batch) -> None:
-        _cancel(batch, new_unknowns(batch), self.iterations, self.damping)
+        _cancel(batch, kind_of_unknowns(batch), self.iterations, self.damping)
 
 
 @kernel
-def _cancel(batch: Batch, x: Array, iterations: int, damping: float) -> None:
+def _cancel(batch: Batch, kind: Array, iterations: int, damping: float) -> None:
+    x = new_unknowns(batch, kind)
     groups, run, n = batch.mean.shape
     loading, inverse, noise = real_zeros(len(x), x), real_zeros(len(x), x), real_zeros(n, x)
     soft, variance, factor = real_zeros(n, x), real_zeros(n, x), new_factor(x)

@@ -16,7 +16,7 @@ from mimodet.kernels.cholesky import factorise, invert, new_factor, solve
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, broadcast, clip, conj, fma, maximum, squared
 from mimodet.kernels.simd import Lanes, where
-from mimodet.kernels.unknowns import load_for_lmmse, new_unknowns, unknown_of
+from mimodet.kernels.unknowns import kind_of_unknowns, load_for_lmmse, new_unknowns, unknown_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class SIC(LaneDetector):
     _spellings = ("vblast", "mmsesic", "osic", "mmseosic")
 
     def _detect(self, batch: Batch) -> None:
-        _detect_in_turn(batch, new_unknowns(batch))
+        _detect_in_turn(batch, kind_of_unknowns(batch))
 
 
 class _Stages(NamedTuple):
@@ -47,7 +47,8 @@ class _Stages(NamedTuple):
 
 
 @kernel
-def _detect_in_turn(batch: Batch, x: Array) -> None:
+def _detect_in_turn(batch: Batch, kind: Array) -> None:
+    x = new_unknowns(batch, kind)
     groups, run, n = batch.mean.shape
     m = unknown_of(n, x)
     P, factor, room, sets = zeros((m, m), x), new_factor(x), real_zeros((7, n), x), _sets(batch)

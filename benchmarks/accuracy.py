@@ -8,6 +8,7 @@ import mimodet
 from benchmarks import peers
 from benchmarks.core import ours
 from benchmarks.harness import best_batch, inputs, race
+from benchmarks.sgemm import for_ep, of_sgemm
 from benchmarks.tables import rate, ratio, row
 
 # rx, tx, QAM order, SNR, and the vectors to simulate.
@@ -17,11 +18,24 @@ CASES = [
     (32, 32, 64, 27, 60_000),
     (32, 50, 4, 20, 60_000),
 ]
+AGAINST_EP = [
+    (64, 32, 16, 16, 30_000, None),
+    (128, 32, 16, 12, 16_000, None),
+    (256, 64, 16, 12, 4000, None),
+    (128, 128, 16, 19, 1000, None),
+    (96, 150, 4, 14, 512, None),
+    (4, 2, 16, 5, 256_000, "ldpc"),
+    (4, 4, 16, 11, 128_000, "ldpc"),
+    (4, 4, 16, 15, 128_000, "ldpc:k=768"),
+    (8, 8, 16, 11.5, 64_000, "ldpc"),
+    (8, 8, 64, 18, 64_000, "ldpc:k=600,n=1200"),
+]
 PLOT = Path("runs/error-rate-and-time.png")
 
 
 def auto():
-    row("case", "`ep` SER", "`auto` SER", "95% interval", "ML bound", "µs", "Sionna EP µs", "ratio")
+    rates = "`ep` SER", "`auto` SER", "95% interval", "ML bound"
+    row("case", *rates, "µs", "Sionna EP µs", "ratio", "of sgemm")
     for rx, tx, order, snr, vectors in CASES:
         link = {"rx": rx, "tx": tx, "qam": order, "snr": snr, "vectors": vectors}
         experiment = mimodet.Experiment(**link, detectors=["ep", "auto"], bounds="ml")
@@ -32,7 +46,22 @@ def auto():
         we, they = race(ours(mimodet.detector("auto"), data), peer)
         interval = f"{rate(found['ser_low'])} to {rate(found['ser_high'])}"
         rates = rate(ep["ser"]), rate(found["ser"]), interval, rate(bound["ser"])
-        row(f"{rx}×{tx}, {order}-QAM, {snr} dB", *rates, we, they, ratio(they, we))
+        used = of_sgemm(for_ep(rx, tx, min(4 + tx // 8, 6)), we)
+        row(f"{rx}×{tx}, {order}-QAM, {snr} dB", *rates, we, they, ratio(they, we), used)
+
+
+def effort():
+    """`auto` beside our own `ep`. With a code, both give LLRs, and the errors are lost blocks."""
+    row("case", "errors", "`ep`", "`auto`", "`ep` µs", "`auto` µs", "share of `ep`'s time")
+    for rx, tx, order, snr, vectors, code in AGAINST_EP:
+        link = {"rx": rx, "tx": tx, "qam": order, "snr": snr, "vectors": vectors, "code": code}
+        found = mimodet.simulate(mimodet.Experiment(**link, detectors=["ep", "auto"]))
+        data = inputs(rx, tx, min(vectors, 65536, (1 << 25) // (rx * tx)), snr, order)
+        calls = [ours(mimodet.detector(name), data, soft=bool(code)) for name in ("ep", "auto")]
+        ep, we = race(*calls)
+        metric = "bler" if code else "ser"
+        case = f"{rx}×{tx}, {order}-QAM, {snr} dB" + (f", `{code}`" if code else "")
+        row(case, metric.upper(), *[rate(point[metric]) for point in found], ep, we, ratio(we, ep))
 
 
 def tradeoff():

@@ -10,6 +10,7 @@ from sionna.phy.utils import complex_normal
 
 import mimodet
 from benchmarks.harness import fastest, on_one_thread, race
+from benchmarks.sgemm import for_ep, of_sgemm
 from benchmarks.tables import rate, ratio, row
 from mimodet.coding import LDPC
 from mimodet.coding.ldpc import decoder
@@ -107,7 +108,7 @@ def _sionna_sweep(rx, tx, code, snrs, frames):
 
 def sweep():
     """From bits to counts, with `ep` and the (1024, 512) code, at the waterfall and past it."""
-    row("rx×tx", "SNRs, dB", "mimodet µs", "Sionna µs", "ratio", "mimodet BLER")
+    row("rx×tx", "SNRs, dB", "mimodet µs", "Sionna µs", "ratio", "of sgemm", "mimodet BLER")
     for rx, tx, snrs, frames, batches in (
         (16, 4, (1, 2, 3), 128, (4, 16, 64)),
         (64, 32, (5, 6, 7), 16, (1, 2, 4)),
@@ -117,4 +118,5 @@ def sweep():
         peer = fastest([_sionna_sweep(rx, tx, LDPC(), snrs, batch) for batch in batches])
         we, they = race((lambda e=experiment: mimodet.simulate(e), 256 * frames * len(snrs)), peer)
         rates = ", ".join(rate(point["bler"]) for point in mimodet.simulate(experiment))
-        row(f"{rx}×{tx}", ", ".join(map(str, snrs)), we, they, ratio(they, we), rates)
+        used = of_sgemm(for_ep(rx, tx), we)
+        row(f"{rx}×{tx}", ", ".join(map(str, snrs)), we, they, ratio(they, we), used, rates)

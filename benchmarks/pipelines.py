@@ -7,9 +7,11 @@ from pathlib import Path
 
 import distributed
 import torch
+from sionna.phy.ofdm import OFDMDetector
 
 import mimodet
 from benchmarks.harness import race
+from benchmarks.sgemm import for_ep, of_sgemm
 from benchmarks.tables import ratio, row
 
 
@@ -17,10 +19,12 @@ from benchmarks.tables import ratio, row
 def ofdm():
     """examples/sionna_ofdm.py, whole and its detector alone, in ms per frame."""
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples/sionna_ofdm.py"))
-    row("rx×tx", "part", "mimodet ms", "Sionna ms", "ratio", "mimodet BLER", "Sionna BLER")
+    times = "mimodet ms", "of that, Sionna's own", "Sionna ms"
+    row("rx×tx", "part", *times, "ratio", "of sgemm", "mimodet BLER", "Sionna BLER")
     for rx, tx, frames in ((16, 8, 16), (64, 32, 2)):
         link = example["Link"](rx, tx)
         sent, detectors = link.transmit(frames, 6.0), list(link.detectors().values())[::-1]
+        idle = OFDMDetector(_no_detector, "bit", link.grid, link.streams)
         parts = {
             "detector": lambda d, sent=sent: d(*sent[1:]),
             "whole link": lambda d, link=link, frames=frames: link.bler(
@@ -28,15 +32,14 @@ def ofdm():
             ),
         }
         for name, part in parts.items():
-            we, they = race(*[(partial(part, d), 1e3 * frames) for d in detectors])
-            row(
-                f"{rx}×{tx}",
-                name,
-                we,
-                they,
-                ratio(they, we),
-                *[link.bler(sent, d) for d in detectors],
-            )
+            we, they, own = race(*[(partial(part, d), 1e3 * frames) for d in (*detectors, idle)])
+            used = of_sgemm(for_ep(rx, tx) * int(link.grid.num_data_symbols), 1e3 * we)
+            rates = [link.bler(sent, d) for d in detectors]
+            row(f"{rx}×{tx}", name, we, own, they, ratio(they, we), used, *rates)
+
+
+def _no_detector(y, h, s):
+    return torch.zeros(*y.shape[:-1], h.shape[-1], 4)
 
 
 def _clocks(call):

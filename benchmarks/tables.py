@@ -32,7 +32,7 @@ def _cell(values):
         return str(statistics.mode(values))
     numbers = [number for value in values for number in value.values()]
     if "share" in values[0]:
-        return f"{statistics.median(numbers):.0%}"
+        return f"{statistics.median(numbers):.0%}" if statistics.median(numbers) >= 0.01 else "<1%"
     middle, low, high = (_figure(pick(numbers)) for pick in (statistics.median, min, max))
     return f"{middle}×" + f" ({low} to {high})" * (len(numbers) > 1)
 

@@ -16,7 +16,7 @@ from mimodet.engine.request import Request
 from mimodet.engine.rounds import without_repeats
 from mimodet.kernels.alphabet import START
 from mimodet.kernels.batch import Batch
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import inline, step
 
 
 @dataclass(frozen=True)
@@ -86,17 +86,16 @@ def as_scalars(batch: Batch, lane: int = 0, groups: int | None = None) -> Scalar
     return ScalarBatch(**arrays, rx=batch.rx, stop=batch.stop)
 
 
-@kernel
+@step
 def real_gram(gram: Numbers, n: int, out: Numbers) -> None:
     """The real model of a Gram matrix, from its lower triangle."""
-    for i in range(n // 2):
-        for j in range(n // 2):
-            real, imag = (
-                gram[max(i, j), min(i, j), 0],
-                gram[max(i, j), min(i, j), 1] * np.sign(i - j),
-            )
-            out[2 * i, 2 * j] = out[2 * i + 1, 2 * j + 1] = real
-            out[2 * i + 1, 2 * j], out[2 * i, 2 * j + 1] = imag, -imag
+    one = np.uint64(1)
+    for i in range(np.uint64(n // 2)):
+        for j in range(i + one):
+            real, imag, a, b = gram[i, j, 0], gram[i, j, 1] * (i != j), i + i, j + j
+            out[a, b] = out[a + one, b + one] = out[b, a] = out[b + one, a + one] = real
+            out[a + one, b] = out[b, a + one] = imag
+            out[a, b + one] = out[b + one, a] = -imag
 
 
 @inline

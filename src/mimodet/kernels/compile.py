@@ -18,14 +18,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, release the GIL while running, and cache on disk."""
     remember_source(function)
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS, **options)(function)
     # Numba raises RuntimeError when no folder is writable. Then every process compiles.
     with suppress(RuntimeError):
         dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
+
+
+def step(function: Function) -> Function:
+    """A kernel that others call very often. It counts no references, and so is cheap to enter.
+
+    Neither it nor what it calls may allocate or return an array.
+    """
+    return kernel(function, _nrt=False)
 
 
 def inline(function: Function) -> Function:

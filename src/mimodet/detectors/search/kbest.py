@@ -11,7 +11,7 @@ from mimodet.detectors.search.tree import Tree, branch, new_tree, prepare_tree
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
 from mimodet.kernels.arrays import set_window, width, window
 from mimodet.kernels.batch import Needs
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import inline, kernel, step
 from mimodet.kernels.maths import (
     broadcast,
     count_bits,
@@ -98,7 +98,7 @@ def _whole(count: int, lanes: int) -> int:
     return (count + lanes - 1) & -lanes
 
 
-@kernel
+@step
 def search_breadth_first(paths: Paths, tree: Tree, beam: Beam) -> tuple[int, float]:
     """The number of leaves, and the product over all depths of the share of weight that was kept.
 

@@ -21,7 +21,7 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.engine.scalar import ScalarBatch, real_gram
 from mimodet.kernels.alphabet import KIND, LEADING, SIZE, START, TIED
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import inline, step
 
 
 class Tree(NamedTuple):
@@ -69,7 +69,7 @@ def prepare_tree(
     return grow_tree(tree, batch, group, vector, vector == 0 or tree.alpha[0] != old)
 
 
-@kernel
+@step
 def grow_tree(tree: Tree, batch: ScalarBatch, group: int, vector: int, is_new: bool) -> float:
     """As `prepare_tree`, for the tree's own sites."""
     (gram, R, order, z, _, loading, centre), n = tree[:7], len(tree.z)
@@ -128,7 +128,9 @@ def _next_column(i: int, free: int, order: Numbers, left: Numbers, layout: Numbe
     if i >= free:
         return i
     # A stream's two axes are often equally weak, and rounding must not choose between them.
-    place, least = i, left[i:free].min()
+    place, least = i, left[i]
+    for j in range(np.uint64(i), np.uint64(free)):
+        least = min(least, left[j])
     while place + 1 < free and left[place] > least + 1e-4 * abs(least):
         place += 1
     wanted = order[place] + (layout[order[place], KIND] == LEADING)
@@ -139,7 +141,7 @@ def _next_column(i: int, free: int, order: Numbers, left: Numbers, layout: Numbe
     return place
 
 
-@kernel
+@step
 def _sorted_qr(tree: Tree, layout: Numbers) -> None:
     """R by Cholesky, row by row. The weakest column goes first, and the strongest to the root."""
     gram, R, order, left, _, loading = tree[:6]  # z's room holds what is left of each squared norm.

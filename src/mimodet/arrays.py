@@ -11,8 +11,6 @@ Numbers = NDArray[Any]
 
 
 def as_numbers(name: str, value: ArrayLike, *, real: bool = False) -> Numbers:
-    if type(value) is np.ndarray and value.dtype.kind in ("iuf" if real else "iufc"):
-        return value
     expected = "real numbers" if real else "numbers"
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         raise ValueError(f"{name} has masked entries; expected {expected} throughout")

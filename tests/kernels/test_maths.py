@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mimodet.kernels import maths
-from mimodet.kernels.arrays import LaneArray, full_width
 from mimodet.kernels.compile import kernel
+from mimodet.kernels.memory import LaneArray, full_width
 
 
 @kernel

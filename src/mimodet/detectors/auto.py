@@ -23,12 +23,13 @@ from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import in_rounds, with_pending, without_repeats
 from mimodet.kernels.alphabet import GRID, KIND, LEADING, SIZE, TIED
-from mimodet.kernels.arrays import Array, LaneArray
+from mimodet.kernels.arrays import Array
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import about, levels_of, slice_vector
 from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast, exp, maximum, squared
+from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.simd import Lanes, Mask, where
 from mimodet.modulation.constellation import by_stream
 

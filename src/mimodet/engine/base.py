@@ -25,10 +25,10 @@ from mimodet.engine.precision import beyond_single
 from mimodet.engine.problem import Estimate, Problem, make_problem
 from mimodet.engine.request import Request, make_request
 from mimodet.engine.standard_form import in_standard_form
-from mimodet.kernels.arrays import full_width
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
+from mimodet.kernels.memory import full_width
 from mimodet.kernels.stopping import check_wanted
 from mimodet.kernels.threads import run_all
 from mimodet.modulation.constellation import Constellation, Modulation

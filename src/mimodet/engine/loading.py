@@ -13,13 +13,14 @@ from mimodet.engine.chunks import Chunk
 from mimodet.engine.problem import prior_llrs, rescale
 from mimodet.engine.request import Request
 from mimodet.kernels.alphabet import BITS, MASK, SIZE
-from mimodet.kernels.arrays import Array, LaneArray
+from mimodet.kernels.arrays import Array
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import about
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.gram import MAX_POWER, correlate_blas, correlate_lanes
 from mimodet.kernels.interleave import gather_rows
 from mimodet.kernels.maths import first_lane, minimum
+from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.random import make_key
 from mimodet.kernels.stopping import stop_flag
 from mimodet.modulation.alphabet import Alphabet

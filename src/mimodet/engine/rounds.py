@@ -9,9 +9,9 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.engine.chunks import Chunk
-from mimodet.kernels.arrays import LaneArray
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
+from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.stopping import check_wanted
 
 _ANSWERS: tuple[str, ...] = ("mean", "precision", "logits", "estimate", "variance")

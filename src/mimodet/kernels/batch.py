@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from numba import types
 
-from mimodet.kernels.arrays import Array, LaneArray
+from mimodet.kernels.arrays import Array
 from mimodet.kernels.compile import inline
+from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.random import Key
 from mimodet.kernels.simd import Lanes
 

@@ -8,8 +8,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from mimodet.kernels.arrays import Array, fields, width
+from mimodet.kernels.arrays import Array, width
 from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.memory import fields
 
 
 def _row_pointers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:

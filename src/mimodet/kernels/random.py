@@ -14,9 +14,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
-from mimodet.kernels.arrays import Array, LaneArray
+from mimodet.kernels.arrays import Array
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast, log, maximum, series, sqrt
+from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.simd import Lanes, LanesType
 
 Key = tuple[int, int, int]  # Two words of key, and one that Philox takes in its counter.

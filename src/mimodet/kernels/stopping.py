@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from mimodet.kernels.arrays import address_of
+from mimodet.kernels.memory import address_of
 
 _NEVER = np.zeros(1, np.uint8)
 _flag: ContextVar[NDArray[np.uint8]] = ContextVar("abandoned", default=_NEVER)

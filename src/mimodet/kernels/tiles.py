@@ -8,7 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mimodet.kernels.arrays import constant, fields
+from mimodet.kernels.arrays import constant
+from mimodet.kernels.memory import fields
 from mimodet.kernels.simd import REGISTERS, conjugate, join, multiply_add, parts
 
 

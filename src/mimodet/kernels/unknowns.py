@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from mimodet.kernels.alphabet import IS_REAL
-from mimodet.kernels.arrays import Array, LaneArray, as_real, zeros
+from mimodet.kernels.arrays import Array, as_real, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.beliefs import mean_energy
 from mimodet.kernels.cavity import rounding_ceiling, rounding_floor
 from mimodet.kernels.compile import inline
 from mimodet.kernels.maths import maximum
+from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.simd import Lanes
 from mimodet.kernels.tiles import tile_side
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.coding.ldpc.graph import Graph
-from mimodet.kernels.arrays import Array, LaneArray, full_width, set_window, width
+from mimodet.kernels.arrays import Array, set_window, width
 from mimodet.kernels.compile import inline
+from mimodet.kernels.memory import LaneArray, full_width
 
 WIDTH = full_width(np.int16)
 _INT16 = np.dtype(np.int16)

@@ -11,11 +11,12 @@ from mimodet.engine.loading import lane_tables
 from mimodet.engine.problem import make_problem
 from mimodet.engine.request import Request
 from mimodet.kernels.alphabet import moments
-from mimodet.kernels.arrays import Array, LaneArray, across_lanes, fill, zeros
+from mimodet.kernels.arrays import Array, fill, zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import measure_variance
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, broadcast, epsilon, fma, maximum, sum_lanes
+from mimodet.kernels.memory import LaneArray, across_lanes
 from mimodet.kernels.simd import Lanes
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, Damping, NonNegative

@@ -17,11 +17,12 @@ from mimodet.engine.scalar import (
     record_candidate,
 )
 from mimodet.kernels.alphabet import level_number
-from mimodet.kernels.arrays import Array, LaneArray, full_width
+from mimodet.kernels.arrays import Array
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.chain import quality, resolved_noise
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast, first_lane, min_lanes
+from mimodet.kernels.memory import LaneArray, full_width
 from mimodet.kernels.simd import where
 from mimodet.kernels.stopping import is_set
 from mimodet.options import Count, NonNegative, Restarts

@@ -22,11 +22,12 @@ from mimodet.detectors.search.kbest import (
 from mimodet.detectors.search.tree import Tree, grow_tree, new_tree, set_alpha
 from mimodet.engine.scalar import ScalarBatch, as_scalars
 from mimodet.kernels.alphabet import GRID, KIND, LEADING, TIED, nearest
-from mimodet.kernels.arrays import Array, LaneArray, part, real_zeros
+from mimodet.kernels.arrays import Array, part, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.beliefs import about, levels_of, score_levels
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import any_lane, broadcast, exp, log, maximum, squared
+from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.simd import Lanes, Mask, where
 from mimodet.kernels.stopping import is_set
 

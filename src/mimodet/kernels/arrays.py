@@ -198,6 +198,11 @@ def width(typing: Any, array: Any) -> Any:
     return constant(_lanes_of(array).width, array)
 
 
+@intrinsic
+def is_complex(typing: Any, array: Any) -> Any:
+    return constant(int(array.lanes.is_complex), array)
+
+
 def _window_pointer(context: Any, builder: Any, kind: Any, values: Any) -> Any:
     lanes, data = _lanes_of(kind), context.make_helper(builder, kind, values[0]).data
     numbers = builder.bitcast(data, context.get_value_type(lanes.dtype).as_pointer())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mimodet.kernels.alphabet import IS_REAL
-from mimodet.kernels.arrays import Array, as_real, zeros
+from mimodet.kernels.arrays import Array, is_complex, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.beliefs import mean_energy
 from mimodet.kernels.cavity import rounding_ceiling, rounding_floor
@@ -18,7 +18,6 @@ from mimodet.kernels.compile import inline
 from mimodet.kernels.maths import maximum
 from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.simd import Lanes
-from mimodet.kernels.tiles import tile_side
 
 
 def kind_of_unknowns(batch: Batch) -> LaneArray:
@@ -35,13 +34,13 @@ def _kind(layout: LaneArray, dtype: np.dtype[Any], width: int) -> LaneArray:
 @inline
 def new_unknowns(batch: Batch, kind: Array) -> Array:
     """Room for one vector of them."""
-    return zeros(batch.gram.shape[1] * tile_side(kind) // 2, kind)
+    return zeros(batch.gram.shape[1] * (1 if is_complex(kind) else 2), kind)
 
 
 @inline
 def unknown_of(i: int, x: Array) -> int:
     """Which of the unknowns x holds coordinate i."""
-    return i if len(as_real(x)) == len(x) else i >> 1
+    return i >> 1 if is_complex(x) else i
 
 
 @inline

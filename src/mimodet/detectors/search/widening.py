@@ -127,12 +127,12 @@ def _search_lane(
             leaves, least, kept, lag = _widen(paths, tree, batch, group, vector, constant, widest)
             found = sum_leaves(paths, tree, leaves, least, marginals[group, vector, :, :, lane])
             # Two estimates of the odds that the sent vector is no leaf. Each errs upwards.
-            by_pruning = math.log(max(1 - kept, 1e-9) / max(kept, 1e-9) * found)
+            by_pruning = math.log(max(1 - kept, 1e-9) / max(kept, 1e-9))
             by_evidence = mass[group, vector, lane] + _log_evidence(tree) + least / alpha
-            log_odds = min(by_pruning, by_evidence)
+            log_odds = min(by_pruning, by_evidence - math.log(found))
             if lag > 0:  # The beliefs know a better vector, so the search has lost something good.
-                log_odds = max(log_odds, lag + 3 + math.log(found))
-            batch.cost[group, vector] = max(1 / (1 + found * math.exp(-log_odds)), _LEAST_MISSED)
+                log_odds = max(log_odds, lag + 3)
+            batch.cost[group, vector] = max(1 / (1 + math.exp(-log_odds)), _LEAST_MISSED)
 
 
 @inline

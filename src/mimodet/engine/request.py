@@ -111,7 +111,7 @@ def make_request(
     check_antennas(rx, tx)
     qam = as_modulation(qam, tx)
     count, soft = math.prod(shape), soft if type(soft) is bool else convert("soft", soft, bool)
-    dtype = _COMPLEX64 if y.dtype.type in _SINGLE and H.dtype.type in _SINGLE else _COMPLEX128
+    dtype = working_dtype(y, H)
     per_symbol = 4 + (3 + soft * qam.bits_per_symbol) * dtype.itemsize // 2
     check_memory(f"the result for {count:,} vectors", count * tx * per_symbol)
 
@@ -141,7 +141,12 @@ def make_request(
     )
 
 
+def working_dtype(y: Numbers, H: Numbers) -> np.dtype[Any]:
+    return _COMPLEX64 if y.dtype.type in _SINGLE and H.dtype.type in _SINGLE else _COMPLEX128
+
+
 def _as_seed(seed: int | None) -> int:
+    """A plain seed skips `convert`, which would add 4% to a single vector's call."""
     if seed is None:
         return secrets.randbits(64)
     return seed if type(seed) is int and 0 <= seed < 1 << 64 else convert("seed", seed, Seed)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.arrays import Numbers, Rows, as_numbers, check_finite, unbroadcast
-from mimodet.engine.request import make_request
+from mimodet.engine.request import make_request, working_dtype
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.threads import run_all
 from mimodet.limits import check_memory
@@ -25,7 +25,7 @@ def whiten(y: ArrayLike, H: ArrayLike, covariance: ArrayLike) -> tuple[Numbers, 
     y, H, variances = decorrelate(y, H, covariance)
     check_finite("y", y)
     check_finite("H", H)
-    dtype = make_request(y, H, 1.0, QAM(4)).dtype
+    dtype = working_dtype(y, H)
     scale = (variances.astype(float) ** -0.5).astype(np.finfo(dtype).dtype)
     return (y * scale).astype(dtype, copy=False), (H * scale[..., None]).astype(dtype, copy=False)
 

@@ -63,7 +63,7 @@ def with_pending(batch: Batch, width: int, work: Callable[[Batch], None]) -> Non
 
 
 def _with_places(batch: Batch, places: Numbers, width: int, work: Callable[[Batch], None]) -> None:
-    _, run, old_width = batch.pending.values.shape
+    run = batch.pending.shape[1]
     groups = -(-len(places) // width)
     slots = np.arange(groups * width)
     padded = places[np.minimum(slots, len(places) - 1)]
@@ -80,7 +80,7 @@ def _with_places(batch: Batch, places: Numbers, width: int, work: Callable[[Batc
     if batch.estimate is batch.mean:
         arrays["estimate"] = arrays["mean"]
     arrays["pending"].values.reshape(-1)[len(places) :] = 0
-    channels = padded // (run * old_width) * old_width + padded % old_width
+    channels = padded // (run * batch.width) * batch.width + padded % batch.width
     levels = LaneArray(batch.levels.shape, batch.levels.dtype, width)
     levels.values[...] = batch.levels.values[:, :1]
     part = batch._replace(gram=packed(batch.gram, channels, 1), levels=levels, **arrays)

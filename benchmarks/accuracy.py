@@ -10,6 +10,7 @@ from benchmarks.core import ours
 from benchmarks.harness import best_batch, inputs, race
 from benchmarks.sgemm import for_ep, of_sgemm
 from benchmarks.tables import rate, ratio, row
+from mimodet.detectors.auto import ep_iterations
 
 # rx, tx, QAM order, SNR, and the vectors to simulate.
 CASES = [
@@ -46,7 +47,7 @@ def auto():
         we, they = race(ours(mimodet.detector("auto"), data), peer)
         interval = f"{rate(found['ser_low'])} to {rate(found['ser_high'])}"
         rates = rate(ep["ser"]), rate(found["ser"]), interval, rate(bound["ser"])
-        used = of_sgemm(for_ep(rx, tx, min(4 + tx // 8, 6)), we)
+        used = of_sgemm(for_ep(rx, tx, ep_iterations(tx)), we)
         row(f"{rx}×{tx}, {order}-QAM, {snr} dB", *rates, we, they, ratio(they, we), used)
 
 

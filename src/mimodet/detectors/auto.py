@@ -91,7 +91,7 @@ class Auto(LaneDetector, Extrinsic):
 
     def _refine(self, batch: Batch, with_prior: bool) -> None:
         tx, levels = batch.matched.shape[2], batch.labels.shape[1]
-        EP(iterations=min(4 + tx // 8, 6), damping=0.7)._detect(_given(batch, with_prior))
+        EP(iterations=ep_iterations(tx), damping=0.7)._detect(_given(batch, with_prior))
         _judge(_given(batch, with_prior), False)
         # The search would share EP's mistakes, so it gets the sites of an EP that is never sure.
         iterations, least_variance = min(tx // 8, 8), max(0.04, 0.8 / levels**2)
@@ -104,6 +104,10 @@ class Auto(LaneDetector, Extrinsic):
             in_rounds(batch, search, 0, 1)
         else:  # Repacking would cost more than the idle lanes.
             search(batch)
+
+
+def ep_iterations(tx: int) -> int:
+    return min(4 + tx // 8, 6)
 
 
 def _given(batch: Batch, with_prior: bool) -> Batch:

@@ -10,6 +10,7 @@ import mimodet
 from benchmarks import numpy_peers, peers
 from benchmarks.core import SIZES, ours
 from benchmarks.harness import best_batch, inputs, race
+from benchmarks.sgemm import for_lmmse, for_products, of_sgemm
 from benchmarks.tables import rate, ratio, row
 
 
@@ -18,8 +19,23 @@ def _sionna_pic(iterations=4):
     return peers.sionna(detector, lambda data: torch.zeros(*data.sent.shape, 4))
 
 
+def _dense(spec, rx, tx):
+    """Operations for `of_sgemm`, with the iterations that these benchmarks run."""
+    name = spec.split(":")[0]
+    if name == "iga":  # It forms no HᴴH, and takes H and Hᴴ once in each iteration.
+        return 10 * 16 * rx * tx
+    if name in ("kbest", "sic", "lattice", "mmse-pic"):
+        return for_lmmse(rx, tx, 4 if name == "mmse-pic" else 1)
+    return for_products(rx, tx, {"irsd": 10, "sdr": 20 * 8}.get(name, 50))
+
+
+def _heading(peer):
+    times = "mimodet µs", f"{peer} µs", "ratio", "of sgemm"
+    row("detector", "rx×tx", *times, "mimodet SER", f"{peer} SER")
+
+
 def searches():
-    row("detector", "rx×tx", "mimodet µs", "Sionna µs", "ratio", "mimodet SER", "Sionna SER")
+    _heading("Sionna")
     for spec in ("kbest:k=64", "mmse-pic:iterations=4"):
         for (rx, tx), (count, batches) in list(SIZES.items())[:2]:
             data, detector, soft = inputs(rx, tx, count // 4), mimodet.detector(spec), "pic" in spec
@@ -29,7 +45,8 @@ def searches():
             theirs = peers.answers(prepare, data, peer[1])
             theirs = data.qam.to_indices(theirs > 0) if soft else theirs
             rates = (rate(data.ser(indices)) for indices in (data.run(detector).indices, theirs))
-            row(f"`{spec}`", f"{rx}×{tx}", we, they, ratio(they, we), *rates)
+            used = of_sgemm(_dense(spec, rx, tx), we)
+            row(f"`{spec}`", f"{rx}×{tx}", we, they, ratio(they, we), used, *rates)
 
 
 _FIXED = "sweeps=50,c_min=50,restarts=0"  # Both sides run all sweeps.
@@ -44,7 +61,7 @@ _SAMPLERS = {
 
 
 def _against_numpy(cases):
-    row("detector", "rx×tx", "mimodet µs", "NumPy µs", "ratio", "mimodet SER", "NumPy SER")
+    _heading("NumPy")
     for spec, function, data, batches in cases:
         detector, (rx, tx) = mimodet.detector(spec), data.H.shape[1:]
         peer = best_batch(lambda part, f=function: partial(f, part), data, batches)
@@ -52,7 +69,8 @@ def _against_numpy(cases):
         real, imag = np.split(function(data), 2, axis=1)
         found = data.run(detector).indices, data.qam.nearest(real + 1j * imag)
         rates = (rate(data.ser(indices)) for indices in found)
-        row(f"`{spec.split(':')[0]}`", f"{rx}×{tx}", we, they, ratio(they, we), *rates)
+        used = of_sgemm(_dense(spec, rx, tx), we)
+        row(f"`{spec.split(':')[0]}`", f"{rx}×{tx}", we, they, ratio(they, we), used, *rates)
 
 
 def against_numpy():

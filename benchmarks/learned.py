@@ -6,6 +6,7 @@ import torch
 import mimodet
 from benchmarks.core import ours
 from benchmarks.harness import best_batch, inputs, race
+from benchmarks.sgemm import for_products, of_sgemm
 from benchmarks.tables import ratio, row
 from mimodet.detectors.learned.system import System
 from mimodet.kernels.blas_threads import serial_blas
@@ -46,7 +47,9 @@ def _prlcgnet(statistics, noise_var, alpha, beta):
 
 
 def inference():
-    row("detector", "rx×tx", "channel", "mimodet µs", "PyTorch µs", "ratio", "same bits")
+    row(
+        "detector", "rx×tx", "channel", "mimodet µs", "PyTorch µs", "ratio", "of sgemm", "same bits"
+    )
     cases = (("ths", _ths, 32, 50, 20), ("ths", _ths, 96, 150, 20))
     for spec, network, rx, tx, snr in (*cases, ("prlcgnet:layers=10", _prlcgnet, 64, 32, 9)):
         for shared in (False, True):
@@ -61,7 +64,8 @@ def inference():
             we, they = race(ours(detector, data), peer)
             same = np.mean(data.run(detector).bits[: peer[1]].ravel() == peer[0]().numpy().ravel())
             kind = "shared" if shared else "new"
-            row(f"`{spec}`", f"{rx}×{tx}", kind, we, they, ratio(they, we), f"{same:.2%}")
+            used = of_sgemm(for_products(rx, tx, len(weights["beta"]) - 1, shared), we)
+            row(f"`{spec}`", f"{rx}×{tx}", kind, we, they, ratio(they, we), used, f"{same:.2%}")
 
 
 def adaptation():

@@ -31,3 +31,8 @@ def for_lmmse(rx, tx, iterations=1, shared=False):
 def for_ep(rx, tx, iterations=10, shared=False):
     """Each iteration factors and inverts a real matrix of size 2·tx."""
     return 8 * rx * tx + (not shared) * 4 * rx * tx**2 + iterations * 2 * (2 * tx) ** 3 / 3
+
+
+def for_products(rx, tx, products, shared=False):
+    """HᴴH, and so many products of it with a vector. A sampler's sweep counts as one."""
+    return 8 * rx * tx + (not shared) * 4 * rx * tx**2 + products * 8 * tx**2

@@ -6,11 +6,12 @@ import pytest
 from support import ROOT, counts, normal, read_csv
 
 from mimodet.links.uncoded import Link
+from mimodet.results import comparisons as spans
+from mimodet.results.comparisons import Span
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import make_plan
-from mimodet.studies import probes, spans
+from mimodet.studies import probes
 from mimodet.studies.claims import Claim, Data
-from mimodet.studies.spans import Span
 from mimodet.studies.study import load_study, study_file, study_names
 
 SAMPLE = ROOT / "tests/stored/study-1.toml"

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mimodet.options import unknown
+from mimodet.results.comparisons import crossing
 from mimodet.results.counts import Sums, Tally
 from mimodet.revisions import Part
 
@@ -163,13 +164,6 @@ def _decibels(column: str, sums: Sums, reference: float) -> Row:
     values = (value / (reference or 1.0) for value in (sums.mean, *sums.mean_interval()))
     decibels = (10 * math.log10(max(value, 1e-30)) for value in values)
     return dict(zip((column, f"{column}_low", f"{column}_high"), decibels, strict=True))
-
-
-def crossing(points: list[tuple[float, float]], target: float) -> float | None:
-    for (left, above), (right, below) in itertools.pairwise(points):
-        if above >= target >= below and above > below:
-            return left + (right - left) * math.log(above / target) / math.log(above / below)
-    return None
 
 
 def to_csv(rows: Iterable[Row]) -> str:

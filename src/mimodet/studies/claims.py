@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mimodet.options import Options, Positive
+from mimodet.results import comparisons as spans
+from mimodet.results.comparisons import Span
 from mimodet.results.tables import Row
-from mimodet.studies import spans
-from mimodet.studies.spans import Span
 
 REPRODUCED, REFUTED, UNDECIDED = "reproduced", "not reproduced", "too few errors to tell"
 

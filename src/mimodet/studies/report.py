@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mimodet.files.atomic import despite_held_files, write_text
+from mimodet.results.comparisons import Span
 from mimodet.results.tables import to_csv
 from mimodet.studies.claims import REFUTED, REPRODUCED, UNDECIDED, Claim
-from mimodet.studies.spans import Span
 from mimodet.studies.study import Study
 
 NAME = "report.md"

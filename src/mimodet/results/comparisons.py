@@ -1,10 +1,11 @@
 """Measured values with 95% intervals, and the quantities that papers derive from their curves."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mimodet.results.tables import Row, crossing
+Row = dict[str, Any]
 
 _ENDS = ("", "_low", "_high")
 
@@ -39,6 +40,13 @@ def difference(a: Span, b: Span) -> Span:
 def ratio(a: Span, b: Span) -> Span:
     logs = (Span(*(math.log(x) if x > 0 else -math.inf for x in span)) for span in (a, b))
     return Span(*(math.exp(number) for number in difference(*logs)))
+
+
+def crossing(points: list[tuple[float, float]], target: float) -> float | None:
+    for (left, above), (right, below) in itertools.pairwise(points):
+        if above >= target >= below and above > below:
+            return left + (right - left) * math.log(above / target) / math.log(above / below)
+    return None
 
 
 def point_needed(rows: Sequence[Row], x: str, metric: str, target: float) -> Span:

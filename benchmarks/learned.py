@@ -10,8 +10,8 @@ from benchmarks.sgemm import for_products, of_sgemm
 from benchmarks.tables import ratio, row
 from mimodet.detectors.learned.system import System
 from mimodet.kernels.blas_threads import serial_blas
-from mimodet.receivers.adaptive.gradients import compress, gradient
-from mimodet.receivers.adaptive.online import descend
+from mimodet.receivers.adaptive.descent import Rule, descend
+from mimodet.receivers.adaptive.gradients import compress
 
 
 def _statistics(data):
@@ -79,7 +79,7 @@ def adaptation():
     def we():
         system = System(np, data.y[None], data.H[None], noise, data.qam)
         block = compress(mimodet.detectors.PrLcgNet(), system, x).astype(np.float32)
-        return descend(start, lambda theta: gradient(theta, block), steps, 1e-3, "adam")
+        return descend(start, block, Rule(steps, 1e-3, is_adam=True))
 
     @torch.enable_grad()
     def they():

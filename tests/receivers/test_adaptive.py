@@ -53,8 +53,10 @@ def test_a_failed_block_only_skips_the_update(spec):
 
 
 def test_meta_learning_follows_algorithm_2(monkeypatch):
-    calls, real = [], online.meta_gradient
-    monkeypatch.setattr(online, "meta_gradient", lambda *given: calls.append(0) or real(*given))
+    calls, real = [], online.meta_descend
+    monkeypatch.setattr(
+        online, "meta_descend", lambda *given: calls.extend(given[1]) or real(*given)
+    )
     air, pairs = Air("dycognet:interval=3,buffer=4,meta_steps=1,steps=20"), []
     for kind in "ppppppxppddd":
         if kind == "x":

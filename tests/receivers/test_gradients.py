@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from support import case
 
 from mimodet.detectors import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
+from mimodet.receivers.adaptive.descent import Rule, descend, meta_descend
 from mimodet.receivers.adaptive.gradients import compress, gradient, meta_gradient
 
 THETA = np.random.default_rng(0).uniform(0.2, 0.6, (2, 4, 6))
@@ -49,3 +51,24 @@ def test_the_meta_gradient_is_second_order(dtype, tolerance):
     found = meta_gradient(THETA.astype(dtype), support.astype(dtype), query.astype(dtype), 0.1)
     np.testing.assert_allclose(found, expected, atol=tolerance)
     assert abs(gradient(adapted(THETA), query) - expected).max() > 1e-2
+
+
+@pytest.mark.parametrize("is_adam", [False, True])
+@pytest.mark.parametrize("is_meta", [False, True])
+def test_a_descent_takes_the_steps_of_pytorch_s_optimiser(is_meta, is_adam):
+    a, b, c = (block(PrLcgNet(), seed, n)[0].astype("f") for seed, n in enumerate((30, 4, 30)))
+    start, pairs, rule = THETA.astype("f"), [(a, b), (b, c)], Rule(7, 0.01, is_adam)
+    theta = torch.tensor(start)
+    optimiser = (torch.optim.Adam if is_adam else torch.optim.SGD)([theta], rule.rate)
+    for _ in range(rule.steps):
+        over_pairs = sum(meta_gradient(theta.numpy(), *pair, 0.1) for pair in pairs)
+        theta.grad = torch.from_numpy(over_pairs if is_meta else gradient(theta.numpy(), a))
+        optimiser.step()
+    found = meta_descend(start, pairs, rule, 0.1) if is_meta else descend(start, a, rule)
+    np.testing.assert_allclose(found, theta, atol=1e-4)
+    assert abs(found - start).max() > 1e-2
+
+
+def test_a_descent_that_diverges_is_dropped():
+    start = THETA.astype("f")
+    assert descend(start, block(LcgNet(), 0)[0].astype("f"), Rule(50, 1e6, False)) is start

@@ -84,13 +84,29 @@ def gradient(theta: Numbers, block: Block) -> Numbers:
     return result
 
 
+@kernel
 def meta_gradient(eta: Numbers, support: Block, query: Block, delta: float) -> Numbers:
     """Of one term of eq. 36, through the inner step of eq. 35: (I − δ∇²L_support)·∇L_query.
 
     The Hessian's product is a central difference of exact gradients, good to 5 digits in single
     precision. That costs less than differentiating the adjoint.
     """
-    outer = gradient(eta - delta * gradient(eta, support), query)
-    step = 0.3 * float(np.finfo(eta.dtype).eps) ** (1 / 3) / max(float(abs(outer).max()), 1e-20)
-    change = gradient(eta + step * outer, support) - gradient(eta - step * outer, support)
-    return outer - delta / (2 * step) * change
+    outer = gradient(_moved(eta, -delta, gradient(eta, support)), query)
+    largest = 1e-20
+    for value in outer.flat:
+        largest = max(abs(value), largest)
+    step = 0.3 * np.finfo(eta.dtype).eps ** (1 / 3) / largest
+    ahead, behind = (
+        gradient(_moved(eta, step, outer), support),
+        gradient(_moved(eta, -step, outer), support),
+    )
+    return _moved(outer, -delta / (2 * step), _moved(ahead, -1.0, behind))
+
+
+@kernel
+def _moved(theta: Numbers, step: float, direction: Numbers) -> Numbers:
+    """θ + step·direction, in the precision of θ."""
+    result = np.empty_like(theta)
+    for i in range(theta.size):
+        result.flat[i] = theta.flat[i] + step * direction.flat[i]
+    return result

@@ -6,7 +6,6 @@ Symbol Detection in Time-Varying Massive MIMO", 2024.
 
 import itertools
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -22,7 +21,8 @@ from mimodet.modulation.constellation import Constellation
 from mimodet.modulation.qam import square_qam
 from mimodet.options import Count, Positive
 from mimodet.receivers.adaptive.base import Learner, Lesson, Method
-from mimodet.receivers.adaptive.gradients import Block, compress, gradient, meta_gradient
+from mimodet.receivers.adaptive.descent import Rule, descend, meta_descend
+from mimodet.receivers.adaptive.gradients import Block, compress
 
 
 @dataclass(frozen=True)
@@ -96,23 +96,6 @@ class DyCoGNet(PrLcgNetPlus):
         return Meta(self, qam, noise_var)
 
 
-def descend(
-    theta: Numbers, slope: Callable[[Numbers], Numbers], steps: int, rate: float, optimiser: str
-) -> Numbers:
-    """Eqs. 34 and 38. An attempt that diverges is dropped."""
-    moved, mean, power = theta.copy(), np.zeros_like(theta), np.zeros_like(theta)
-    with np.errstate(all="ignore"):
-        for step in range(1, steps + 1):
-            direction = slope(moved)
-            if optimiser == "adam":
-                mean += 0.1 * (direction - mean)
-                power += 0.001 * (direction * direction - power)
-                unbiasing = (1 - 0.999**step) ** 0.5 / (1 - 0.9**step)
-                direction = unbiasing * mean / (np.sqrt(power) + 1e-10)
-            moved -= rate * direction
-    return moved if np.isfinite(moved).all() else theta
-
-
 class Online:
     def __init__(self, method: PrLcgNetPlus, qam: Constellation, noise_var: float) -> None:
         self.method, self._network = method, method.network()
@@ -142,8 +125,10 @@ class Online:
         return block
 
     def _train(self, start: Numbers, block: Block) -> None:
-        settings = self.method.steps, self.method.learning_rate, self.method.optimiser
-        self.theta = descend(start, lambda theta: gradient(theta, block), *settings)
+        self.theta = descend(start, block, self._rule(self.method.steps, self.method.learning_rate))
+
+    def _rule(self, steps: int, rate: float) -> Rule:
+        return Rule(steps, float(rate), self.method.optimiser == "adam")
 
     def learn(self, lesson: Lesson | None) -> None:
         with serial_blas():
@@ -171,12 +156,7 @@ class Meta(Online):
             self.buffer.append((self._index, block))
         pairs = [(a, b) for (i, a), (j, b) in itertools.pairwise(self.buffer) if j == i + 1]  # Λ
         if pairs and self._index % method.interval == 0:
-
-            def slope(eta: Numbers) -> Numbers:
-                return np.sum([meta_gradient(eta, *pair, method.inner_rate) for pair in pairs], 0)
-
-            self.eta = descend(
-                self.eta, slope, method.meta_steps, method.meta_rate, method.optimiser
-            )
+            rule = self._rule(method.meta_steps, method.meta_rate)
+            self.eta = meta_descend(self.eta, pairs, rule, float(method.inner_rate))
         if block is not None:
             self._train(self.eta, block)

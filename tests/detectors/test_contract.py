@@ -18,7 +18,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::mimodet.detectors.BudgetWarning
 RX, TX = 48, 3  # Easy enough for the matched filter.
 
 
-@pytest.fixture(params=mimodet.detector_names())
+@pytest.fixture(
+    params=[*mimodet.detector_names(), "iga:basis=svd", "amp:basis=svd", "amp:basis=beams"]
+)
 def detector(request):
     return build(request.param, RX, TX)
 

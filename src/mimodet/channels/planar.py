@@ -53,8 +53,7 @@ class Planar(Channel):
                 raise ValueError(f"{self.name}: {name} is {count}, which does not divide rx = {rx}")
         if self.columns:
             return rx // self.columns, self.columns
-        divisors = (k for k in range(1, math.isqrt(rx) // 2 + 1) if rx % k == 0)
-        rows = self.rows or max(divisors, default=1)
+        rows = self.rows or usual_rows(rx)
         return rows, rx // rows
 
     def _bearings(self, draws: Draws) -> NDArray[np.float64]:
@@ -83,6 +82,10 @@ class Planar(Channel):
             by_row = _progression(weights[part], down[part, None], rows)
             np.matmul(by_column.transpose(1, 0, 2)[:, None], np.moveaxis(by_row, 0, -1), H[part])
         return H.reshape(*leading, times, rx)
+
+
+def usual_rows(rx: int) -> int:
+    return max((k for k in range(1, math.isqrt(rx) // 2 + 1) if rx % k == 0), default=1)
 
 
 def phasor(turns: NDArray[np.floating]) -> Matrices:

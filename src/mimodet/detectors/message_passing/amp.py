@@ -2,7 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from mimodet.detectors.message_passing.basis import InBasis
 from mimodet.engine.base import Extrinsic, LaneDetector
+from mimodet.engine.chunks import Chunk, Chunking
+from mimodet.engine.loading import load_statistics
+from mimodet.engine.problem import Problem, make_problem
+from mimodet.engine.request import Request
 from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import soften_vector, start_from_prior
@@ -10,14 +17,17 @@ from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import broadcast, maximum
 from mimodet.kernels.products import inner, multiply
+from mimodet.kernels.stopping import check_wanted
 from mimodet.options import Count, Damping
 
 
 @dataclass(frozen=True)
-class AMP(LaneDetector, Extrinsic):
+class AMP(LaneDetector, InBasis, Extrinsic):
     """Approximate message passing with the posterior-mean denoiser (LAMA), on the Gram matrix.
 
-    It assumes many independent entries in H, and fails on correlated or small channels.
+    It assumes many independent entries in H, and fails on correlated or small channels. HᴴH is
+    the same in any basis, so in beams or svd each row of H gets a variance of its own instead, as
+    in generalised AMP.
 
     Options:
         iterations: each costs one product with HᴴH.
@@ -31,8 +41,18 @@ class AMP(LaneDetector, Extrinsic):
     iterations: Count = 20
     damping: Damping = 0.2
 
-    def _detect(self, batch: Batch) -> None:
-        _pass_messages(batch, self.iterations, self.damping)
+    def _chunking(self, request: Request) -> Chunking:
+        if self.basis == "antennas":
+            return super()._chunking(request)
+        return InBasis._chunking(self, request)
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        load_statistics(batch, request, chunk)
+        if self.basis == "antennas":
+            _pass_messages(batch, self.iterations, self.damping)
+        else:
+            problem = self._in_basis(make_problem(request, chunk))
+            _pass_by_rows(batch, problem, self.iterations, self.damping)
 
 
 @kernel
@@ -67,4 +87,36 @@ def _pass_messages(batch: Batch, iterations: int, damping: float) -> None:
                     smooth_x[i] = smooth_x[i] + new * (x[i] - smooth_x[i]) if iteration else x[i]
                     batch.mean[group, vector, i] = smooth_x[i] + tau * score[i] / gain[i]
                     batch.precision[group, vector, i] = 2.0 * gain[i] / tau
+                soften_vector(batch, group, vector)
+
+
+@np.errstate(all="ignore")  # The engine deals with an iteration that has diverged.
+def _pass_by_rows(batch: Batch, problem: Problem, iterations: int, damping: float) -> None:
+    """The same steps with an `interference` for each row, on a batch one lane wide."""
+    y, H, eps = problem.y, problem.H[:, 0], np.finfo(problem.y.dtype).eps
+    power, conjugate = H.real**2 + H.imag**2, H.conj()
+    noise = problem.noise_var[..., None].clip(min=8 * eps * H.shape[2])
+    x, mean = (array.values[..., 0].view(y.dtype) for array in (batch.estimate, batch.mean))
+    variance, precision = (a.values.reshape(*x.shape, 2) for a in (batch.variance, batch.precision))
+    interference, score, smooth_x = np.zeros_like(y.real), np.zeros_like(y), np.zeros_like(x)
+    _soften(batch, True)
+    for iteration in range(iterations):
+        check_wanted()
+        new = 1.0 - damping if iteration else 1.0
+        interference += new * ((variance[..., 0] + variance[..., 1]) @ power.mT - interference)
+        weight = 1 / (interference + noise)
+        score += new * ((y - x @ H.mT + interference * score) * weight - score)
+        smooth_x += new * (x - smooth_x)
+        gain = np.maximum(weight @ power, eps**2)
+        mean[...], precision[...] = smooth_x + score @ conjugate / gain, 2 * gain[..., None]
+        _soften(batch, False)
+
+
+@kernel
+def _soften(batch: Batch, is_start: bool) -> None:
+    for group in range(batch.mean.shape[0]):
+        for vector in range(batch.mean.shape[1]):
+            if is_start:
+                start_from_prior(batch, group, vector)
+            else:
                 soften_vector(batch, group, vector)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimodet.arrays import Numbers
+from mimodet.detectors.message_passing.basis import InBasis
 from mimodet.engine.base import Extrinsic
 from mimodet.engine.chunks import Chunk, Chunking
 from mimodet.engine.loading import lane_tables
@@ -23,11 +24,12 @@ from mimodet.options import Count, Damping, NonNegative
 
 
 @dataclass(frozen=True)
-class IGA(Extrinsic):
+class IGA(InBasis, Extrinsic):
     """Information geometry: each antenna projects its part of the posterior onto marginals.
 
     Yang, Chen, Gao, Slock and Xia, "Signal Detection for Ultra-Massive MIMO: An Information
-    Geometry Approach", 2024. It needs neither HᴴH nor a factorisation.
+    Geometry Approach", 2024. As printed it needs neither HᴴH nor a factorisation, but it has an
+    error floor on correlated antennas: see `basis`.
 
     Options:
         iterations: the most that are run.
@@ -53,7 +55,11 @@ class IGA(Extrinsic):
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         """The lanes hold the coordinates of one problem: 16 problems would not fit the cache."""
-        problem, real, n = make_problem(request, chunk), request.real_dtype, 2 * request.tx
+        problem, real, n = (
+            self._in_basis(make_problem(request, chunk)),
+            request.real_dtype,
+            2 * request.tx,
+        )
         H = problem.H[:, 0]
         rows = np.stack([H.conj(), 1j * H.conj()], axis=2).reshape(len(H), -1, request.tx)
         G = across_lanes(rows.view(real))  # The real model, eq. 6.

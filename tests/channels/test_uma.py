@@ -2,7 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import normal
+from support import normal, shared
 
 from mimodet.channels import UMa, channel, uma_tables
 from mimodet.channels.base import Draws
@@ -99,3 +99,13 @@ def test_memory_beyond_the_result_is_small_at_full_size():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         channel(f"uma:{options}").draw(1, 64, 4)
+
+
+def test_wider_rows_are_conditioned_as_a_quadriga_drop_is():
+    def quantiles(H):
+        H = H / np.linalg.norm(H, axis=-2, keepdims=True)
+        return np.quantile(np.linalg.eigvalsh(H.conj().mT @ H), [0.1, 0.5, 0.9], axis=-1)
+
+    drop = quantiles(np.load(shared("channel-files/quadriga_uma_1024x240.npy")))
+    ours = quantiles(UMa(row_spacing=0.7).draw(12, 1024, 240))
+    assert np.median(ours, 1) == pytest.approx(drop, rel=0.3)

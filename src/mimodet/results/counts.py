@@ -11,6 +11,9 @@ from scipy import special
 
 from mimodet.links.scores import ByStream, Scores
 
+RISK = 0.05  # The chance that an interval misses, unless a caller asks for another.
+GROUPS = 64
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -22,6 +25,9 @@ class Sums:
     squares: int | float = 0  # Σ over units of the unit's total, squared.
     largest: int | float = 0
     hit: int = 0  # Units with a total above zero.
+    # Unit i adds to group i mod GROUPS, so a group holds the same draws for every detector. That
+    # pairs any two, even from different runs. Format 1 kept none.
+    groups: tuple[int | float, ...] = ()
 
     @classmethod
     def of(cls, totals: NDArray[Any], trials_per_unit: int) -> "Sums":
@@ -30,9 +36,12 @@ class Sums:
         sums = (kind(value) for value in (values.sum(), (values**2).sum(), values.max()))
         total, squares, largest = sums
         hit = int(np.count_nonzero(totals))
-        return cls(len(totals), len(totals) * trials_per_unit, total, squares, largest, hit)
+        units = len(totals)
+        groups = tuple(np.bincount(np.arange(units) % GROUPS, values).astype(kind).tolist())
+        return cls(units, units * trials_per_unit, total, squares, largest, hit, groups)
 
     def __add__(self, other: "Sums") -> "Sums":
+        """The other's units follow this one's."""
         return Sums(
             self.units + other.units,
             self.trials + other.trials,
@@ -40,19 +49,36 @@ class Sums:
             self.squares + other.squares,
             max(self.largest, other.largest),
             self.hit + other.hit,
+            self._joined_groups(other) if self.is_grouped and other.is_grouped else (),
         )
+
+    @property
+    def is_grouped(self) -> bool:
+        return len(self.groups) == min(self.units, GROUPS)
+
+    def _joined_groups(self, other: "Sums") -> tuple[int | float, ...]:
+        groups = [*self.groups, *[0] * len(other.groups)][:GROUPS]
+        for unit, total in enumerate(other.groups, self.units):
+            groups[unit % GROUPS] += total
+        return tuple(groups)
+
+    def group_deviations(self) -> NDArray[np.float64]:
+        """Each group's part in the relative error of `mean`. Their squares sum to its variance."""
+        count = len(self.groups)
+        shares = (self.units // count + (np.arange(count) < self.units % count)) / self.units
+        return (np.array(self.groups) / self.total - shares) * math.sqrt(count / (count - 1))
 
     @property
     def mean(self) -> float:
         return self.total / self.trials
 
-    def _variance(self) -> float:
+    def _variance(self, risk: float) -> float:
         """Of `mean`, widened by Student's t for being estimated from few units."""
         spread = max(self.squares - self.total**2 / self.units, 0) * self.units / (self.units - 1)
-        widening = special.stdtrit(self.units - 1, 0.975) / special.ndtri(0.975)
+        widening = special.stdtrit(self.units - 1, risk / 2) / special.ndtri(risk / 2)
         return spread * (widening / self.trials) ** 2
 
-    def rate_interval(self) -> tuple[float, float]:
+    def rate_interval(self, risk: float = RISK) -> tuple[float, float]:
         """For an error rate. With one trial per unit this is close to Clopper-Pearson's interval.
 
         Each end is a quantile of the beta distribution with the mean and variance seen over the
@@ -65,22 +91,22 @@ class Sums:
         burst = max(self.largest, size * ((1 - self.hit / self.units) / (1 + self.hit)) ** 2)
         burst = burst if self.units > 1 else size
         never_clean = self.hit == self.units > 2 and self.total >= 30 * self.units
-        low = (self if never_clean else self + Sums(1, size))._quantile(0.025)
-        high = (self + Sums(1, size, burst, burst**2))._quantile(0.975)
+        low = (self if never_clean else self + Sums(1, size))._quantile(risk / 2, risk)
+        high = (self + Sums(1, size, burst, burst**2))._quantile(1 - risk / 2, risk)
         return min(low, self.mean), max(high, self.mean)
 
-    def _quantile(self, level: float) -> float:
+    def _quantile(self, level: float, risk: float) -> float:
         rate = self.mean
         if not 0 < rate < 1:
             return rate
-        independent = rate * (1 - rate) / max(self._variance(), rate * (1 - rate) / self.trials)
+        independent = rate * (1 - rate) / max(self._variance(risk), rate * (1 - rate) / self.trials)
         return float(special.betaincinv(rate * independent, (1 - rate) * independent, level))
 
-    def mean_interval(self) -> tuple[float, float]:
+    def mean_interval(self, risk: float = RISK) -> tuple[float, float]:
         """For a positive quantity that is no rate: normal, on a log scale."""
         if self.units < 2 or self.total == 0:
             return self.mean, self.mean
-        factor = math.exp(special.ndtri(0.975) * math.sqrt(self._variance()) / self.mean)
+        factor = math.exp(-special.ndtri(risk / 2) * math.sqrt(self._variance(risk)) / self.mean)
         return self.mean / factor, self.mean * factor
 
 

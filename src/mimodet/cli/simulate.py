@@ -66,6 +66,9 @@ def simulate(
     ] = None,
     stop_below: Annotated[float | None, flag("Skip higher SNRs once BER is below this.")] = None,
     target: Annotated[float | None, flag("Report the SNR for this rate. Default: 1e-3.")] = None,
+    baseline: Annotated[
+        str | None, flag("Report each detector's gain in dB over this one.", metavar="DETECTOR")
+    ] = None,
     metric: Annotated[str | None, flag("What to plot: ber (default), ser, nmse_db, ...")] = None,
     formats: Annotated[list[str] | None, flag("Also plot as pdf or svg.", "--format")] = None,
     seed: Annotated[int | None, flag("Default: 0.")] = None,
@@ -128,6 +131,8 @@ def print_results(results: "Results", metric: str | None) -> None:
         ),
         "CPU µs per vector": lambda row: f"{row['seconds_per_vector'] * 1e6:,.1f}",
     }
+    if results.baseline is not None:
+        columns[f"against {results.baseline}, with a 95% interval"] = lambda row: row["comparison"]
     _print("Summary", columns, results.summary())
     for row in rows:
         if row.get("cut_short"):

@@ -1,63 +1,74 @@
-"""Measured values with 95% intervals, and the quantities that papers derive from their curves."""
+"""Comparing two detectors: the ratio of their errors at a point, and the dB that one gains.
+
+Detectors see the same draws, so their errors rise and fall together. Where both have kept their
+sums by group of draws, that common part cancels and the interval is paired. Otherwise the two
+separate intervals are combined as if they were independent, which errs wide.
+
+`risk` is the chance that an interval misses: 0.05 for 95%.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-Row = dict[str, Any]
+import numpy as np
+from scipy import special
 
-_ENDS = ("", "_low", "_high")
+from mimodet.results.counts import GROUPS, RISK, Sums
+
+_FEWEST_HITS = 10  # Units with errors, below which a total's logarithm is far from normal.
+_DECIBELS = 10 / math.log(10)  # In a natural logarithm's unit.
 
 
 class Span(NamedTuple):
     value: float  # NaN where only a limit is known.
     low: float
     high: float
-
-    @classmethod
-    def of(cls, row: Row, metric: str) -> "Span":
-        return cls(*(row[metric + end] for end in _ENDS))
+    is_paired: bool = False
 
 
-def difference(a: Span, b: Span) -> Span:
-    """As if the two were independent. They saw the same data, so the interval errs wide."""
-    if not all(math.isfinite(number) for number in (*a, *b)):
-        low, high = a.low - b.high, a.high - b.low
-        return Span(
-            a.value - b.value,
-            -math.inf if math.isnan(low) else low,
-            math.inf if math.isnan(high) else high,
-        )
-    value = a.value - b.value
-    down, up = (
-        math.hypot(a.value - a.low, b.high - b.value),
-        math.hypot(a.high - a.value, b.value - b.low),
-    )
-    return Span(value, value - down, value + up)
+class Reading(NamedTuple):
+    """One detector's metric at one point."""
+
+    x: float
+    span: Span
+    sums: Sums | None = None  # Whose mean the metric is, perhaps in dB.
 
 
-def ratio(a: Span, b: Span) -> Span:
-    logs = (Span(*(math.log(x) if x > 0 else -math.inf for x in span)) for span in (a, b))
-    return Span(*(math.exp(number) for number in difference(*logs)))
+Curve = Sequence[Reading]  # By rising x.
+_Term = tuple[float, Sums | None]  # The weight of ln(mean) in a quantity, and those sums.
 
 
-def crossing(points: list[tuple[float, float]], target: float) -> float | None:
-    for (left, above), (right, below) in itertools.pairwise(points):
-        if above >= target >= below and above > below:
-            return left + (right - left) * math.log(above / target) / math.log(above / below)
-    return None
+def ratio(own: Reading, rival: Reading, risk: float = RISK) -> Span:
+    logs = _difference(_logarithms(own.span), _logarithms(rival.span))
+    logs = _paired(logs, [(1, own.sums), (-1, rival.sums)], risk)
+    return Span(math.exp(logs.value), math.exp(logs.low), math.exp(logs.high), logs.is_paired)
 
 
-def point_needed(rows: Sequence[Row], x: str, metric: str, target: float) -> Span:
+def ratio_in_decibels(own: Reading, rival: Reading, risk: float = RISK) -> Span:
+    """For a metric that is in dB itself."""
+    terms = [(_DECIBELS, own.sums), (-_DECIBELS, rival.sums)]
+    return _paired(_difference(own.span, rival.span), terms, risk)
+
+
+def gain(own: Curve, rival: Curve, target: float, risk: float = RISK) -> Span:
+    """By how much less of x `own` reaches the error rate `target`."""
+    apart = _difference(point_needed(rival, target), point_needed(own, target))
+    ours, theirs = _slopes(own, target), _slopes(rival, target)
+    if not (ours and theirs):
+        return apart
+    return _paired(apart, [*theirs, *((-weight, sums) for weight, sums in ours)], risk)
+
+
+def point_needed(curve: Curve, target: float) -> Span:
     """The x at which a falling curve crosses `target`."""
     value, low, high = (
-        crossing([(row[x], row[metric + end]) for row in rows if row[metric + end]], target)
-        for end in _ENDS
+        _crossing([(x, span[end]) for x, span, _ in curve if span[end]], target) for end in range(3)
     )
     # Where an end does not cross, the points that are surely above or below still bound it.
-    above = [row[x] for row in rows if row[f"{metric}_low"] > target]
-    below = [row[x] for row in rows if row[f"{metric}_high"] < target]
+    above = [x for x, span, _ in curve if span.low > target]
+    below = [x for x, span, _ in curve if span.high < target]
     return Span(
         math.nan if value is None else value,
         max(above, default=-math.inf) if low is None else low,
@@ -65,12 +76,75 @@ def point_needed(rows: Sequence[Row], x: str, metric: str, target: float) -> Spa
     )
 
 
-def first_below(rows: Sequence[Row], x: str, metric: str, level: float, relative: bool) -> Span:
-    """The first count x with the metric at most `level`, or that many times its own least."""
-    places = []
-    for end in _ENDS:
-        values = [row[metric + end] for row in rows]
-        limit = level * min(values) if relative else level
-        places.append(next((i for i, value in enumerate(values) if value <= limit), len(rows)))
-    counts = [0, *(row[x] for row in rows), math.inf]
-    return Span(counts[places[0] + 1], counts[min(places)] + 1, counts[max(places) + 1])
+def _brackets(above: float, below: float, target: float) -> bool:
+    return above >= target >= below and above > below
+
+
+def _crossing(points: list[tuple[float, float]], target: float) -> float | None:
+    for (left, above), (right, below) in itertools.pairwise(points):
+        if _brackets(above, below, target):
+            return left + (right - left) * math.log(above / target) / math.log(above / below)
+    return None
+
+
+def _slopes(curve: Curve, target: float) -> list[_Term]:
+    """How the crossing moves with the two rates around it. Empty if the fall may be chance."""
+    for left, right in itertools.pairwise(reading for reading in curve if reading.span.value):
+        above, below = left.span.value, right.span.value
+        if _brackets(above, below, target):
+            if left.span.low <= right.span.high:
+                return []
+            scale = (right.x - left.x) / math.log(above / below) ** 2
+            return [
+                (scale * math.log(target / below), left.sums),
+                (scale * math.log(above / target), right.sums),
+            ]
+    return []
+
+
+def _logarithms(span: Span) -> Span:
+    value, low, high = (math.log(x) if x > 0 else -math.inf for x in span[:3])
+    return Span(value, low, high)
+
+
+def _difference(a: Span, b: Span) -> Span:
+    """Of independent quantities."""
+    value = a.value - b.value
+    if not all(math.isfinite(number) for number in (*a, *b)):
+        low, high = a.low - b.high, a.high - b.low
+        return Span(
+            value, -math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high
+        )
+    down = math.hypot(a.value - a.low, b.high - b.value)
+    up = math.hypot(a.high - a.value, b.value - b.low)
+    return Span(value, value - down, value + up)
+
+
+def _paired(apart: Span, terms: Sequence[_Term], risk: float) -> Span:
+    """Student's interval around `apart.value`, from how the terms vary together over the groups.
+
+    As for a single rate, each end allows for one unit that might have come next: a burst of errors
+    for one side alone. Detectors that have agreed so far are thus not taken to agree always.
+    """
+    usable = [(weight, sums) for weight, sums in terms if sums is not None and _can_pair(sums)]
+    if len(usable) < len(terms):
+        return apart
+    deviations = np.zeros(GROUPS)
+    for weight, sums in usable:
+        deviations[: len(sums.groups)] += weight * sums.group_deviations()
+    student = special.stdtrit(min(len(sums.groups) for _, sums in usable) - 1, 1 - risk / 2)
+    shifts = np.array([weight * math.log1p(_burst(sums) / sums.total) for weight, sums in usable])
+    down, up = (
+        float(own.sum() + student * math.sqrt(deviations @ deviations + own @ own))
+        for own in (-shifts[shifts < 0], shifts[shifts > 0])
+    )
+    return Span(apart.value, apart.value - down, apart.value + up, True)
+
+
+def _can_pair(sums: Sums) -> bool:
+    return sums.is_grouped and sums.units > 1 and sums.hit >= min(_FEWEST_HITS, sums.units)
+
+
+def _burst(sums: Sums) -> float:
+    """That in which a typical error lies. It fades out as units without errors become rare."""
+    return max(sums.squares / sums.total * (1 - sums.hit / sums.units), isinstance(sums.total, int))

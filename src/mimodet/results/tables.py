@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mimodet.options import unknown
-from mimodet.results.comparisons import crossing
-from mimodet.results.counts import Sums, Tally
+from mimodet.results.comparisons import Curve, Reading, Span, gain, point_needed, ratio
+from mimodet.results.counts import RISK, Sums, Tally
+from mimodet.results.sentences import in_words
 from mimodet.revisions import Part
 
 Row = dict[str, Any]
@@ -19,6 +20,12 @@ Row = dict[str, Any]
 RATES = {"ber": "bit", "ser": "symbol", "ver": "vector", "coded_ber": "coded_bit", "bler": "block"}
 SLOT_METRICS = ["throughput", "channel_nmse_db"]
 METRICS = [*RATES, "nmse_db", "work", *SLOT_METRICS]
+_MEANS = {  # Likewise for the other metrics.
+    "nmse_db": "squared_error",
+    "channel_nmse_db": "channel_error",
+    "throughput": "delivered",
+    "work": "work",
+}
 
 
 @dataclass
@@ -33,6 +40,19 @@ class Entry:
     tally: Tally = field(default_factory=Tally)
     parts: dict[str, Part] = field(default_factory=dict)  # All that decides the tally, by role.
 
+    def read(self, metric: str, x: float, risk: float = RISK) -> Reading | None:
+        """The metric as a point of a curve at x, if it was counted."""
+        sums = self.tally.sums.get((RATES | _MEANS).get(metric, ""))
+        if sums is None:
+            return None
+        ends = sums.rate_interval(risk) if metric in RATES else sums.mean_interval(risk)
+        value, low, high = sums.mean, *ends
+        if metric.endswith("_db"):
+            power = self.tally.sums["channel_power"].mean if metric == "channel_nmse_db" else 1
+            shares = (number / (power or 1.0) for number in (value, low, high))
+            value, low, high = (10 * math.log10(max(share, 1e-30)) for share in shares)
+        return Reading(x, Span(value, low, high), sums)
+
 
 @dataclass
 class Table:
@@ -45,6 +65,7 @@ class Table:
     entries: list[Entry] = field(default_factory=list, repr=False)
     parts: dict[str, Part] = field(default_factory=dict, repr=False)  # Those of the link.
     superseded: list[Entry] = field(default_factory=list, repr=False)  # From earlier revisions.
+    baseline: str | None = None  # The label of the curve that the others are compared with.
 
     @property
     def axis(self) -> str:
@@ -62,7 +83,7 @@ class Table:
         """For a block experiment: a row per detector, point and data block, counted from 1."""
         return [
             self._naming(entry) | {"block": int(name.split("@")[1])} | _rate("ser", "symbol", sums)
-            for entry in self._ordered()
+            for entry in self.ordered()
             for name, sums in entry.tally.sums.items()
             if "@" in name
         ]
@@ -70,7 +91,7 @@ class Table:
     @property
     def stream_rows(self) -> list[Row]:
         """A row per detector, point and stream, counted from 1."""
-        return [row for entry in self._ordered() for row in self._streams_of(entry)]
+        return [row for entry in self.ordered() for row in self._streams_of(entry)]
 
     def _streams_of(self, entry: Entry) -> list[Row]:
         rows: dict[int, Row] = {}
@@ -83,7 +104,9 @@ class Table:
 
     @property
     def rows(self) -> list[Row]:
-        return [self._row(entry) for entry in self._ordered()]
+        entries = self.ordered()
+        rivals = {(e.value, getattr(e, self.axis)): e for e in entries if e.label == self.baseline}
+        return [self._row(entry) | self._ratio_to_baseline(entry, rivals) for entry in entries]
 
     @property
     def superseded_rows(self) -> list[Row]:
@@ -94,7 +117,7 @@ class Table:
             for entry in self.superseded
         ]
 
-    def _ordered(self) -> list[Entry]:
+    def ordered(self) -> list[Entry]:
         curves = dict.fromkeys((entry.label, entry.value) for entry in self.entries)
         labels = list(dict.fromkeys(label for label, _ in curves))
         order = {curve: (labels.index(curve[0]), i) for i, curve in enumerate(curves)}
@@ -114,56 +137,82 @@ class Table:
         for column, name in RATES.items():
             if name in sums:
                 row |= _rate(column, name, sums[name])
-        row |= _decibels("nmse_db", sums["squared_error"], 1.0)
-        if "channel_error" in sums:
-            row |= _decibels("channel_nmse_db", sums["channel_error"], sums["channel_power"].mean)
-        for column, name in (("throughput", "delivered"), ("work", "work")):
-            if name in sums:
-                row[column] = sums[name].mean
-                row[f"{column}_low"], row[f"{column}_high"] = sums[name].mean_interval()
+        for column in _MEANS:
+            if reading := entry.read(column, 0):
+                row |= _columns(column, reading.span)
         if "cut_short" in sums:
             row["cut_short"] = sums["cut_short"].total
         if "accepted" in sums:
             row["accepted"] = sums["accepted"].mean
         return row | {"seconds_per_vector": tally.seconds / tally.vectors}
 
-    def summary(self, target: float | None = None, metric: str | None = None) -> list[Row]:
+    def _curves(self) -> dict[tuple[str, Any], list[Entry]]:
+        grouped = itertools.groupby(self.ordered(), lambda entry: (entry.label, entry.value))
+        return {curve: list(entries) for curve, entries in grouped}
+
+    def _ratio_to_baseline(self, entry: Entry, rivals: dict[tuple[Any, float], Entry]) -> Row:
+        point, metric = getattr(entry, self.axis), self.main_metric
+        rival = rivals.get((entry.value, point)) or rivals.get((None, point))
+        if rival is None or rival is entry:
+            return {}
+        own, theirs = entry.read(metric, point), rival.read(metric, point)
+        return _columns(f"{metric}_ratio", ratio(own, theirs)) if own and theirs else {}
+
+    def summary(
+        self, target: float | None = None, metric: str | None = None, baseline: str | None = None
+    ) -> list[Row]:
         """For each curve, the point at which it reaches the error rate `target`, and its time.
 
         The point is interpolated in the logarithm of the rate. It is None unless points with
-        errors lie on both sides.
+        errors lie on both sides. With the label of a `baseline`, by default the experiment's,
+        each other curve also gets its `gain_db` over that one, and the `comparison` in words.
         """
         target, metric = target or self.target, metric or self.main_metric
         if metric not in RATES:
             raise unknown("error rate", metric, RATES)
-        keys = ["detector", self.swept] if self.swept else ["detector"]
-        summary = []
-        for curve, grouped in itertools.groupby(self.rows, lambda row: [row[k] for k in keys]):
-            rows = list(grouped)
-            seconds = sum(row["seconds_per_vector"] * row["vectors"] for row in rows)
-            points = [(row[self.axis], row[metric]) for row in rows if row.get(metric)]
-            summary.append(
-                dict(zip(keys, curve, strict=True))
-                | {f"target_{metric}": target, f"{self.axis}_needed": crossing(points, target)}
-                | {"seconds_per_vector": seconds / sum(row["vectors"] for row in rows)}
+        curves, summary = self._curves(), []
+        if baseline is not None and baseline not in (labels := [label for label, _ in curves]):
+            raise unknown("baseline", baseline, dict.fromkeys(labels))
+        baseline = baseline or self.baseline
+        readings = {
+            curve: [r for e in entries if (r := e.read(metric, getattr(e, self.axis)))]
+            for curve, entries in curves.items()
+        }
+        for (label, value), entries in curves.items():
+            own, tallies = readings[label, value], [entry.tally for entry in entries]
+            row: Row = {"detector": label} | ({self.swept: value} if self.swept else {})
+            row[f"target_{metric}"] = target
+            row[f"{self.axis}_needed"] = _if_finite(point_needed(own, target).value)
+            row["seconds_per_vector"] = sum(t.seconds for t in tallies) / sum(
+                t.vectors for t in tallies
             )
+            if baseline is not None:
+                rival = readings.get((baseline, value)) or readings.get((baseline, None), [])
+                row |= _comparison(own, rival, target, metric, baseline)
+            summary.append(row)
         return summary
 
 
+def _comparison(own: Curve, rival: Curve, target: float, metric: str, baseline: str) -> Row:
+    if own is rival:
+        found, words = Span(math.nan, math.nan, math.nan), "baseline"
+    else:
+        found = gain(own, rival, target)
+        words = in_words(own, rival, found, metric.upper(), baseline)
+    return _columns("gain_db", found) | {"paired": found.is_paired, "comparison": words}
+
+
 def _rate(column: str, name: str, sums: Sums) -> Row:
-    low, high = sums.rate_interval()
-    return {
-        f"{name}_errors": sums.total,
-        column: sums.mean,
-        f"{column}_low": low,
-        f"{column}_high": high,
-    }
+    return {f"{name}_errors": sums.total} | _columns(column, Span(sums.mean, *sums.rate_interval()))
 
 
-def _decibels(column: str, sums: Sums, reference: float) -> Row:
-    values = (value / (reference or 1.0) for value in (sums.mean, *sums.mean_interval()))
-    decibels = (10 * math.log10(max(value, 1e-30)) for value in values)
-    return dict(zip((column, f"{column}_low", f"{column}_high"), decibels, strict=True))
+def _columns(name: str, span: Span) -> Row:
+    names = name, f"{name}_low", f"{name}_high"
+    return {name: _if_finite(number) for name, number in zip(names, span[:3], strict=True)}
+
+
+def _if_finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None
 
 
 def to_csv(rows: Iterable[Row]) -> str:

@@ -153,6 +153,7 @@ class Experiment(ChannelChoice):
     stop_below: Rate | None = None
 
     target: Rate = 1e-3
+    baseline: str | None = None  # The label of the curve that the summary compares all others with.
     metric: str | None = None  # What the plot shows.
     formats: Setting[Names, tuple[ImageFormat, ...]] = Setting(_formats, ())  # Beside PNG.
 
@@ -201,6 +202,9 @@ class Experiment(ChannelChoice):
             return self.vectors // vectors_per_draw
         by_rules = self.changed().keys() & {"min_errors", "max_vectors", "stop_below"}
         return self.trials or self.slots or (10 if self.data_blocks and not by_rules else None)
+
+    def most_draws(self, vectors_per_draw: int) -> int:
+        return self.exact_draws(vectors_per_draw) or max(1, self.max_vectors // vectors_per_draw)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **overrides: Any) -> "Experiment":

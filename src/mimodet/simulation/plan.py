@@ -26,7 +26,7 @@ from mimodet.options import as_text, build, option_names, parse, unknown
 from mimodet.ranges import expand
 from mimodet.receivers.registry import choose
 from mimodet.revisions import Algorithm
-from mimodet.simulation.experiment import Experiment
+from mimodet.simulation.experiment import Experiment, Spec
 
 _BLOCK_KEYS = ("pilot_blocks", "data_blocks")
 _KNOWLEDGE_KEYS = ("csi_error", "csi_aware", "noise_error")
@@ -54,7 +54,7 @@ class Plan:
 
 def make_plan(experiment: Experiment) -> Plan:
     detectors, estimators = {}, {}
-    for label, spec in experiment.detectors.items():
+    for label, spec in _with_baseline(experiment).items():
         detector, own = choose(spec)
         is_free = own is None and isinstance(detector, Detector)
         choices = experiment.estimator if is_free and experiment.estimator else (own,)
@@ -64,6 +64,8 @@ def make_plan(experiment: Experiment) -> Plan:
     for spec in experiment.bounds:
         name, colon, options = spec.partition(":")
         detectors[f"{name}-bound{colon}{options}"] = build("bound", bounds.CLASSES, spec)
+    if experiment.baseline is not None and experiment.baseline not in detectors:
+        raise unknown("baseline", experiment.baseline, detectors)
     link = _make_link(experiment, open_channel(experiment, experiment.grid is not None))
     if experiment.sweep is None:
         plan = Plan(link, None, [Curve(label, None, link, d) for label, d in detectors.items()])
@@ -76,6 +78,18 @@ def make_plan(experiment: Experiment) -> Plan:
         warnings.warn(doubt, stacklevel=3)
     _warn_of_untold_error([curve.link for curve in curves], experiment.points)
     return replace(plan, curves=curves)
+
+
+def _with_baseline(experiment: Experiment) -> dict[str, Spec]:
+    """A baseline that is no label, but names a detector, joins the others."""
+    specs, baseline = experiment.detectors, experiment.baseline
+    if baseline is None or baseline in specs or any(baseline.startswith(f"{s}, ") for s in specs):
+        return specs
+    try:
+        choose(baseline.partition(":")[0])
+    except ValueError:
+        return specs
+    return specs | {baseline: baseline}
 
 
 def _warn_of_untold_error(links: list[Link], points: tuple[float, ...]) -> None:

@@ -4,7 +4,7 @@ import itertools
 import os
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,11 @@ from mimodet.results.tables import Entry, Table
 from mimodet.simulation import provenance
 from mimodet.simulation.cluster import cluster_workers
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.plan import Plan, make_plan
+from mimodet.simulation.plan import Plan, Value, make_plan
 from mimodet.simulation.schedule import Cell, Schedule, Task
 from mimodet.simulation.workers import Workers, local_workers
+
+Draws = Mapping[tuple[str, Value, float], int]  # By label, swept value and point.
 
 _SAVE_SECONDS = 0.25
 
@@ -37,6 +39,13 @@ def simulate(
     """
     if not isinstance(experiment, Experiment):
         raise ValueError(f"experiment is {type(experiment).__name__}; expected an Experiment")
+    return run(experiment, None if out is None else Path(out), client, progress)
+
+
+def run(
+    experiment: Experiment, out: Path | None, client: Any, progress: bool, only: Draws | None = None
+) -> Results:
+    """With `only`, just those points get exactly so many draws, and nothing is plotted."""
     plan = make_plan(experiment)
     results = _empty_results(experiment, plan)
     with ExitStack() as stack:
@@ -47,9 +56,10 @@ def simulate(
         save: Callable[[], None] = lambda: None  # noqa: E731
         if out is not None:
             record = provenance.record(experiment)
-            directory = stack.enter_context(open_directory(Path(out), results, record))
+            directory = stack.enter_context(open_directory(out, results, record))
             results, save = directory.results, directory.save_state
-        schedule = Schedule(experiment, _cells(experiment, plan, results))
+        is_exact = only is not None or experiment.exact_draws(1) is not None
+        schedule = Schedule(experiment, _cells(experiment, plan, results, only), is_exact)
         try:
             with progress_bars(progress) as report:
                 _work_through(schedule, workers, save, report)
@@ -57,7 +67,7 @@ def simulate(
             if out is not None:
                 directory.save_state()
                 directory.save_tables()
-        if out is not None:
+        if out is not None and only is None:
             directory.save_plots(experiment.formats, experiment.metric)
     return Results(**vars(results))
 
@@ -71,17 +81,20 @@ def _empty_results(experiment: Experiment, plan: Plan) -> Table:
             entries.append(Entry(curve.label, curve.value, snr, ebn0, spec, parts=parts))
     title = provenance.title(experiment, plan.link, plan.swept)
     link, shared = provenance.link_identity(plan.link), provenance.link_parts(plan.link)
-    return Table(link, title, plan.swept, experiment.target, entries, parts=shared)
+    target, baseline = experiment.target, experiment.baseline
+    return Table(link, title, plan.swept, target, entries, parts=shared, baseline=baseline)
 
 
-def _cells(experiment: Experiment, plan: Plan, results: Table) -> list[Cell]:
+def _cells(experiment: Experiment, plan: Plan, results: Table, only: Draws | None) -> list[Cell]:
     entries = {(e.label, e.value, getattr(e, results.axis)): e for e in results.entries}
     cells = []
     for curve in plan.curves:
-        before = None
+        before, most = None, experiment.most_draws(curve.link.vectors_per_draw)
         for point in experiment.points:
-            before = Cell(curve, point, entries[curve.label, curve.value, point], before)
-            cells.append(before)
+            place = curve.label, curve.value, point
+            if limit := most if only is None else only.get(place):
+                before = Cell(curve, point, entries[place], before, limit)
+                cells.append(before)
     return cells
 
 

@@ -23,6 +23,7 @@ class Cell:
     point: float
     entry: Entry
     before: "Cell | None"  # The same curve at the next lower point.
+    limit: int  # Of draws.
     issued: int = 0
     too_low: bool = False  # This point or a lower one has ended below stop_below.
     finished: bool = False
@@ -37,20 +38,13 @@ class Task(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, experiment: Experiment, cells: list[Cell]) -> None:
-        self._experiment, self._adaptive = experiment, experiment.exact_draws(1) is None
-        self._limits: dict[int, int] = {}
+    def __init__(self, experiment: Experiment, cells: list[Cell], is_exact: bool) -> None:
+        """Unless `is_exact`, the experiment's rules may end a cell before its limit."""
+        self._experiment, self._adaptive = experiment, not is_exact
         self._groups: dict[tuple[float, int], list[Cell]] = {}
         for cell in sorted(cells, key=lambda cell: cell.point):
             cell.issued = cell.entry.tally.draws
             self._groups.setdefault((cell.point, id(cell.curve.link)), []).append(cell)
-
-    def _limit(self, link: Link) -> int:
-        if link.vectors_per_draw not in self._limits:
-            exact = self._experiment.exact_draws(link.vectors_per_draw)
-            most = max(1, self._experiment.max_vectors // link.vectors_per_draw)
-            self._limits[link.vectors_per_draw] = exact or most
-        return self._limits[link.vectors_per_draw]
 
     def describe(self, task: Task) -> list[tuple[str, float]]:
         """Progress bars for the whole run and for the task's point."""
@@ -67,7 +61,7 @@ class Schedule:
         """From 0 to 1, by whichever rule is nearer to ending the point."""
         tally = cell.entry.tally
         by_errors = tally.deciding.hit / self._experiment.min_errors
-        by_budget = tally.draws / self._limit(cell.curve.link)
+        by_budget = tally.draws / cell.limit
         return 1.0 if cell.finished else min(1, max(by_budget, by_errors * self._adaptive))
 
     def _is_finished(self, cell: Cell) -> bool:
@@ -76,7 +70,7 @@ class Schedule:
             cell.finished = cell.too_low = True
         if not cell.finished:
             enough = tally.draws % link.block == 0 and tally.deciding.hit >= rules.min_errors
-            cell.finished = tally.draws >= self._limit(link) or (self._adaptive and enough)
+            cell.finished = tally.draws >= cell.limit or (self._adaptive and enough)
             if cell.finished and self._adaptive and rules.stop_below is not None:
                 cell.too_low = tally.deciding.mean < rules.stop_below
         return cell.finished
@@ -85,11 +79,10 @@ class Schedule:
         """Each task is chosen in the light of all that `add` has been given by then."""
         for (point, _), cells in self._groups.items():
             link = cells[0].curve.link
-            limit = self._limit(link)
-            while wanting := [c for c in cells if not self._is_finished(c) and c.issued < limit]:
+            while wanting := [c for c in cells if not self._is_finished(c) and c.issued < c.limit]:
                 start = min(cell.issued for cell in wanting)
-                stop = min(start - start % link.block + link.block, limit)
                 served = [cell for cell in wanting if cell.issued == start]
+                stop = min(start - start % link.block + link.block, *(c.limit for c in served))
                 for cell in served:
                     cell.issued = stop
                 yield Task(link, point, start, stop, served)

@@ -1,21 +1,24 @@
 """A paper's claim as a quantity and a range, and the verdict that a run gives on it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mimodet.options import Options, Positive
-from mimodet.results import comparisons as spans
-from mimodet.results.comparisons import Span
-from mimodet.results.tables import Row
+from mimodet.results import comparisons
+from mimodet.results.comparisons import Curve, Reading, Span
+from mimodet.results.counts import RISK
+from mimodet.results.tables import Entry, Row
 
-REPRODUCED, REFUTED, UNDECIDED = "reproduced", "not reproduced", "too few errors to tell"
+VERDICTS = "reproduced", "not reproduced", "level", "too few errors to tell"
+REPRODUCED, REFUTED, LEVEL, UNDECIDED = VERDICTS
 
 Choice = str | dict[str, Any]  # A detector's label, or values of columns and perhaps a figure.
 
 # How far from a published number ours may lie: a factor, and for decibels a distance.
 _FACTOR, _DECIBELS = 1.5, 0.5
+LEVEL_FACTOR, LEVEL_DECIBELS = 1.05, 0.1  # Likewise, how near two detectors are if they are level.
 
 
 class Data(NamedTuple):
@@ -24,6 +27,21 @@ class Data(NamedTuple):
     rows: list[Row]
     x: str
     metric: str
+    entries: Sequence[Entry] = ()  # The counts behind each row. A probe has none.
+
+    def read(self, number: int, metric: str, risk: float) -> Reading:
+        row = self.rows[number]
+        x = row.get(self.x) or 0
+        counted = self.entries[number].read(metric, x, risk) if self.entries else None
+        return counted or Reading(x, Span(*(row[metric + end] for end in ("", "_low", "_high"))))
+
+
+class Selection(NamedTuple):
+    """The rows that one side of a claim is about."""
+
+    figure: str
+    numbers: list[int]
+    curve: Curve
 
 
 @dataclass(frozen=True)
@@ -69,43 +87,94 @@ class Claim(Options):
             return self.published - _DECIBELS, self.published + _DECIBELS
         return self.published / _FACTOR, self.published * _FACTOR
 
-    def measure(self, figures: Mapping[str, Data]) -> Span:
-        own, *rivals = (self._quantity(choice, figures) for choice in (self.of, *self.over))
+    def measure(self, figures: Mapping[str, Data], risk: float = RISK) -> Span:
+        risk /= max(len(self.over), 1)
+        own, *rivals = (side.curve for side in self._sides(figures, risk))
         if self.target:
-            return spans.difference(rivals[0], own)
-        compare = spans.difference if self.in_decibels else spans.ratio
-        compared = [compare(own, rival) for rival in rivals] or [own]
+            return comparisons.gain(own, rivals[0], self.target, risk)
+        ours, *theirs = (self._quantity(curve, risk) for curve in (own, *rivals))
+        compare = comparisons.ratio_in_decibels if self.in_decibels else comparisons.ratio
+        compared = [compare(ours, rival, risk) for rival in theirs] or [ours.span]
         return Span(*(max(numbers) for numbers in zip(*compared, strict=True)))
 
     def verdict(self, ours: Span) -> str:
+        """An ordering is level before all else. A stated range is so only if it stays open."""
         low, high = self.accepted
+        near = (
+            (-LEVEL_DECIBELS, LEVEL_DECIBELS)
+            if self.in_decibels
+            else (1 / LEVEL_FACTOR, LEVEL_FACTOR)
+        )
+        is_level = bool(self.over) and near[0] <= ours.low and ours.high <= near[1]
+        if is_level and self.published is self.at_least is self.at_most is None:
+            return LEVEL
         if low <= ours.low and ours.high <= high:
             return REPRODUCED
-        return REFUTED if ours.high < low or ours.low > high else UNDECIDED
+        if ours.high < low or ours.low > high:
+            return REFUTED
+        return LEVEL if is_level else UNDECIDED
 
-    def _quantity(self, choice: Choice, figures: Mapping[str, Data]) -> Span:
+    def rests_on(self, figures: Mapping[str, Data]) -> list[tuple[str, Entry]]:
+        """The counts that decide it, by figure. Of a curve, those around the crossing."""
+        found = []
+        for figure, numbers, curve in self._sides(figures, RISK):
+            first, last = 0, len(curve) - 1
+            if self.target:
+                above = [i for i, reading in enumerate(curve) if reading.span.low > self.target]
+                below = [i for i, reading in enumerate(curve) if reading.span.high < self.target]
+                first, last = sorted((max(above, default=first), min(below, default=last)))
+            if entries := figures[figure].entries:
+                found += [(figure, entries[number]) for number in numbers[first : last + 1]]
+        return found
+
+    def _quantity(self, curve: Curve, risk: float) -> Reading:
+        if self.settles:
+            best = min(curve, key=lambda reading: reading.span.value)
+            spans = [_relative(reading, best, risk) for reading in curve]
+            return _first_below(curve, spans, self.settles)
+        if self.reaches is not None:
+            return _first_below(curve, [reading.span for reading in curve], self.reaches)
+        return curve[0]
+
+    def _sides(self, figures: Mapping[str, Data], risk: float) -> list[Selection]:
+        return [self._select(choice, figures, risk) for choice in (self.of, *self.over)]
+
+    def _select(self, choice: Choice, figures: Mapping[str, Data], risk: float) -> Selection:
         own = self.of if isinstance(self.of, dict) else {"detector": self.of}
         given = choice if isinstance(choice, dict) else {"detector": choice}
         wanted = {"detector": own.get("detector"), **self.where, **given}
-        data = figures.get(wanted.pop("figure", self.figure), Data([], "", ""))
+        figure = wanted.pop("figure", self.figure)
+        data = figures.get(figure, Data([], "", ""))
         metric = self.metric or data.metric
-        rows = [
-            row
-            for row in data.rows
+        rows = {
+            number: row
+            for number, row in enumerate(data.rows)
             # A detector without the swept option serves at each of its values.
             if f"{metric}_low" in row
             and all(row.get(k, "") in (v, None) for k, v in wanted.items())
-        ]
+        }
         is_curve = (self.target, self.reaches, self.settles) != (None, None, None)
-        points = {row.get(data.x) for row in rows}
+        points = {row.get(data.x) for row in rows.values()}
         if not rows or len(rows) != (len(points - {None}) if is_curve else 1):
             expected = "one curve" if is_curve else "one"
             raise ValueError(
                 f"the claim {self.text!r} finds {len(rows)} rows with {metric} for {wanted}; "
                 f"expected {expected}"
             )
-        if self.target:
-            return spans.point_needed(rows, data.x, metric, self.target)
-        if (level := self.settles or self.reaches) is not None:
-            return spans.first_below(rows, data.x, metric, level, bool(self.settles))
-        return Span.of(rows[0], metric)
+        return Selection(figure, list(rows), [data.read(number, metric, risk) for number in rows])
+
+
+def _relative(reading: Reading, best: Reading, risk: float) -> Span:
+    if reading is best:
+        return Span(1, 1, 1)
+    return comparisons.ratio(reading, best, risk)
+
+
+def _first_below(curve: Curve, spans: list[Span], level: float) -> Reading:
+    """The first count at which the span is at most `level`, and when it can and must be."""
+    value, earliest, latest = (
+        next((i for i, span in enumerate(spans) if span[end] <= level), len(spans))
+        for end in range(3)
+    )
+    counts = [0, *(reading.x for reading in curve), math.inf]
+    return Reading(0, Span(counts[value + 1], counts[earliest] + 1, counts[latest + 1]))

@@ -1,17 +1,18 @@
-import math
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, counts, normal, read_csv
+from support import ROOT, counts, normal, read_csv, simulate
 
 from mimodet.links.uncoded import Link
-from mimodet.results import comparisons as spans
 from mimodet.results.comparisons import Span
+from mimodet.results.counts import Sums, Tally
+from mimodet.results.tables import Entry
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import make_plan
 from mimodet.studies import probes
 from mimodet.studies.claims import Claim, Data
+from mimodet.studies.looks import settle
 from mimodet.studies.study import load_study, study_file, study_names
 
 SAMPLE = ROOT / "tests/stored/study-1.toml"
@@ -45,6 +46,7 @@ def test_a_study_gives_each_verdict_and_resumes(command, monkeypatch):
         ("[figures.awgn]", '[figures."../awgn"]', "figures is"),
         ('channel = "awgn"', 'chanel = "awgn"', "Did you mean 'channel'"),
         ("format = 1", "format = 2", "format is 2"),
+        ("[shared]", "[shared]\nlooks = 0", "looks is 0"),
     ],
 )
 def test_a_bad_study_file(command, old, new, message):
@@ -76,17 +78,98 @@ def curve(*rates, width=1.1):
     ]
 
 
-def test_derived_quantities():
-    rows = curve(1e-1, 1e-2, 1e-3, 9e-4)
-    shift = math.log10(1.1)
-    assert spans.point_needed(rows, "x", "ber", 10**-1.5) == pytest.approx(
-        (1.5, 1.5 - shift, 1.5 + shift)
-    )
-    assert spans.point_needed(rows, "x", "ber", 1e-6)[1:] == (4, math.inf)
-    assert spans.first_below(rows, "x", "ber", 1.2, relative=True) == (3, 3, 3)
-    assert spans.first_below(rows, "x", "ber", 1e-3, relative=False) == (3, 3, 4)
-    assert spans.difference(Span(10, 7, 13), Span(2, -2, 6)) == (8, 3, 13)
-    assert spans.ratio(Span(0, 0, 1), Span(4, 2, 8)) == pytest.approx((0, 0, 0.5))
+def test_the_count_at_which_a_curve_is_low_enough():
+    data = {"f": Data(curve(1e-1, 1e-2, 1e-3, 9e-4, width=1.03), "x", "ber")}
+    about = {"text": "t", "figure": "f", "of": "a", "published": 3}
+    assert Claim(**about, settles=1.2).measure(data)[:3] == (3, 3, 3)
+    assert Claim(**about, settles=1.1).measure(data)[:3] == (4, 3, 4)
+    assert Claim(**about, reaches=1e-3).measure(data)[:3] == (3, 3, 4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "ends", "verdict"),
+    [
+        ({}, (0.96, 1.04), "level"),
+        ({}, (0.98, 0.99), "level"),
+        ({}, (0.94, 0.99), "reproduced"),
+        ({}, (0.94, 1.01), "too few errors to tell"),
+        ({}, (1.01, 1.06), "not reproduced"),
+        ({"at_least": 0.67, "at_most": 1.5}, (0.99, 1.01), "reproduced"),
+        ({"target": 1e-3}, (-0.09, 0.05), "level"),
+        ({"target": 1e-3, "published": 1}, (-0.09, 0.05), "not reproduced"),
+        ({"over": [], "at_most": 1}, (0.99, 1.01), "too few errors to tell"),
+    ],
+)
+def test_verdicts(keys, ends, verdict):
+    claim = Claim(**{"text": "t", "figure": "f", "of": "a", "over": ["b"]} | keys)
+    assert claim.verdict(Span(np.mean(ends), *ends)) == verdict
+
+
+LOOKS = """
+[figures.f]
+rx = 8
+tx = 4
+qam = 16
+snr = "8:4:24"
+detectors = ["lmmse", "mmse", "zf", "mf"]
+vectors = 100
+looks = 5
+
+[[claims]]
+text = "Plain"
+figure = "f"
+of = "lmmse"
+over = ["mf"]
+where = { snr_db = 8 }
+
+[[claims]]
+text = "Twins"
+figure = "f"
+of = "lmmse"
+over = ["mmse"]
+where = { snr_db = 12 }
+
+[[claims]]
+text = "Small"
+figure = "f"
+of = "lmmse"
+over = ["zf"]
+target = 0.03
+at_most = 0.3
+"""
+
+
+def test_only_open_claims_get_more_draws(command, monkeypatch):
+    Path("s.toml").write_text(LOOKS)
+    out, _ = command("reproduce s.toml --out run")
+    plain, twins, small = read_csv("run/claims.csv")
+    assert (plain["verdict"], plain["look"]) == ("reproduced", "1")
+    assert (twins["verdict"], small["verdict"]) == ("level", "reproduced")
+    assert min(int(twins["look"]), int(small["look"])) > 1
+    assert {row["vectors"] for row in read_csv("run/f/results.csv")} == {"100"}
+    again = counts(read_csv("run/f/look-2/results.csv"))
+    assert {name for name, _ in again} == {"lmmse", "mmse", "zf"}
+    assert max(snr for _, snr in again) < 24
+    assert again["mmse", 12] == counts(simulate(rx=8, snr=12, vectors=400, seed=1))["lmmse", 12]
+    monkeypatch.delattr(Link, "run")
+    assert command("reproduce s.toml --out run")[0] == out
+
+
+def test_looking_again_and_again_keeps_the_risk():
+    """The true ratio lies on the edge of the accepted range, so that any verdict is a miss."""
+    rng, claim = np.random.default_rng(0), Claim("t", "f", "a", ["b"], at_most=1.5)
+
+    def draw(units):
+        both, entries = rng.poisson(2, units), []
+        for label, mean in (("a", 4), ("b", 2)):
+            sums = Sums.of(both + rng.poisson(mean, units), 1000)
+            entries.append(Entry(label, None, 0, 0, label, Tally(units, units, 0, {"bit": sums})))
+        return Data([{"detector": e.label, "ber_low": 0} for e in entries], "", "ber", entries)
+
+    def verdict():
+        return settle([claim], {"f": draw(20)}, {"f": 4}, lambda _, __, w: draw(w[0][1]))[0].verdict
+
+    assert 0.015 < np.mean([verdict() != "too few errors to tell" for _ in range(1000)]) < 0.06
 
 
 def test_a_claim_must_pick_one_row():

@@ -40,7 +40,7 @@ def reproduce(
     common.load_plugins(plugins)
     findings = runner.reproduce(path, out, full, threads, scheduler)
     for finding in findings:
-        text, _, published, _, ours, interval, verdict = finding.cells()
+        text, _, published, _, ours, interval, _, verdict = report.cells(finding)
         paper = f"; paper {published}" if published else ""
         print(f"{verdict:<24}{text}: {ours} ({interval}){paper}")
     print(f"\n{report.tally(findings)}")

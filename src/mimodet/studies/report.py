@@ -4,33 +4,24 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from mimodet.files.atomic import despite_held_files, write_text
-from mimodet.results.comparisons import Span
 from mimodet.results.tables import to_csv
-from mimodet.studies.claims import REFUTED, REPRODUCED, UNDECIDED, Claim
+from mimodet.studies.claims import LEVEL_DECIBELS, LEVEL_FACTOR, REFUTED, VERDICTS
+from mimodet.studies.looks import GROWTH, Finding
 from mimodet.studies.study import Study
 
 NAME = "report.md"
-COLUMNS = ("Claim", "Figure", "Paper", "Accepted", "Ours", "95% interval", "Verdict")
+COLUMNS = ("Claim", "Figure", "Paper", "Accepted", "Ours", "95% interval", "Draws", "Verdict")
 
 
-class Finding(NamedTuple):
-    claim: Claim
-    ours: Span
-
-    @property
-    def verdict(self) -> str:
-        return self.claim.verdict(self.ours)
-
-    def cells(self) -> list[str]:
-        claim, ours = self
-        unit = " dB" if claim.in_decibels else "×" if claim.over else ""
-        published = "" if claim.published is None else _number(claim.published, unit)
-        measured = _number(ours.value, unit), _range(ours.low, ours.high, unit)
-        accepted = _range(*claim.accepted, unit)
-        return [claim.text, claim.figure, published, accepted, *measured, self.verdict]
+def cells(finding: Finding) -> list[str]:
+    claim, ours, look = finding
+    unit = " dB" if claim.in_decibels else "×" if claim.over else ""
+    published = "" if claim.published is None else _number(claim.published, unit)
+    measured = _number(ours.value, unit), _range(ours.low, ours.high, unit)
+    accepted, draws = _range(*claim.accepted, unit), f"{GROWTH ** (look - 1)}×"
+    return [claim.text, claim.figure, published, accepted, *measured, draws, finding.verdict]
 
 
 def _number(value: float, unit: str) -> str:
@@ -51,7 +42,7 @@ def _range(low: float, high: float, unit: str) -> str:
 
 def tally(findings: Sequence[Finding]) -> str:
     counts = Counter(finding.verdict for finding in findings)
-    return ", ".join(f"{counts[name]} {name}" for name in (REPRODUCED, REFUTED, UNDECIDED))
+    return ", ".join(f"{counts[name]} {name}" for name in VERDICTS if counts[name]) or "no claims"
 
 
 def _line(cells: Sequence[str]) -> str:
@@ -69,16 +60,18 @@ def write(
     causes = {cause: number for number, cause in enumerate(dict.fromkeys(failed), 1)}
     table = [_line(COLUMNS), "|" + "---|" * len(COLUMNS)]
     for finding in findings:
-        cells = finding.cells()
+        own = cells(finding)
         if finding.verdict == REFUTED and finding.claim.cause:
-            cells[-1] += f" ({causes[finding.claim.cause]})"
-        table.append(_line(cells))
+            own[-1] += f" ({causes[finding.claim.cause]})"
+        table.append(_line(own))
     parts = [
         f"# {study.title}",
         study.about.strip(),
         f"At the {'full' if full else 'default'} budget: {tally(findings)}. A claim is reproduced "
         "if our interval lies inside the accepted range, and not reproduced if it lies outside. "
-        "× marks a ratio of the first thing named to the second; of several, the largest.",
+        f"Two detectors are level if it lies within {LEVEL_FACTOR - 1:.0%} or {LEVEL_DECIBELS} dB "
+        "of equality. Ratios are of the first thing named to the second; of several, the largest. "
+        "A claim that its figure left open was measured again, with so many times the draws.",
         "\n".join(table),
     ]
     if causes:
@@ -91,8 +84,11 @@ def write(
         write_text(out / NAME, "\n\n".join(part for part in parts if part) + "\n")
     rows = [
         {"claim": f.claim.text, "figure": f.claim.figure, "published": f.claim.published}
-        | {key: value if math.isfinite(value) else None for key, value in f.ours._asdict().items()}
-        | {"verdict": f.verdict}
+        | {
+            key: value if math.isfinite(value) else None
+            for key, value in zip(("value", "low", "high"), f.ours, strict=False)
+        }
+        | {"verdict": f.verdict, "look": f.look}
         for f in findings
     ]
     with despite_held_files():

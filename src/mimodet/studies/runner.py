@@ -1,5 +1,6 @@
 """Running a study into a directory, where each part resumes by itself."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,12 @@ from mimodet.options import build
 from mimodet.progress import console
 from mimodet.results import plots
 from mimodet.results.directory import lock_directory
-from mimodet.results.tables import to_csv
-from mimodet.simulation import experiment
+from mimodet.results.tables import Table, to_csv
+from mimodet.simulation import experiment, runner
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.runner import simulate
 from mimodet.studies import probes, report
 from mimodet.studies.claims import Data
-from mimodet.studies.report import Finding
+from mimodet.studies.looks import Finding, Wanted, settle
 from mimodet.studies.study import FORMAT, Figure, Keys, Study, load_study
 from mimodet.training.loop import train
 
@@ -43,9 +43,14 @@ def reproduce(
                 )
             except ValueError as error:
                 raise ValueError(f"figure {name}: {error}") from None
-        findings = [Finding(claim, claim.measure(data)) for claim in study.claims]
+        looks = {n: 1 if full or f.probe else f.looks for n, f in study.figures.items()}
+        findings = settle(study.claims, data, looks, run.again)
         report.write(out, study, findings, images, full)
     return findings
+
+
+def _data(results: Table, x: str, metric: str) -> Data:
+    return Data(results.rows, x, metric, results.ordered())
 
 
 class _Run:
@@ -55,6 +60,7 @@ class _Run:
         self._study, self._out, self._full = study, out, full
         self._place = {"scheduler": scheduler} if scheduler else {}
         self._suffix = "-full" if full else ""
+        self._first: dict[str, tuple[list[Experiment], Data]] = {}
 
     def _budget(self, changes: Keys) -> Keys:
         return changes if self._full else {}
@@ -87,17 +93,32 @@ class _Run:
         folder.mkdir(exist_ok=True)
         file = folder / "experiment.toml"
         write_text(file, tomli_w.dumps({"format": experiment.FORMAT, **settings}))
+        experiments = []
         for changes in ({}, *figure.more):
             changes = self._with_weights(changes) | self._place
             changes |= self._budget(changes.pop("full", figure.full))
-            chosen = Experiment.load(file, **changes)
-            results = simulate(chosen, folder, progress=True)
+            experiments.append(Experiment.load(file, **changes))
+            results = runner.simulate(experiments[-1], folder, progress=True)
         for metric in figure.plots:
             drawn = plots.draw({"": results}, plots.new_axes(), metric)
             with despite_held_files():
                 plots.save(drawn, folder / f"{metric}.png")
-        data = Data(results.rows, plots.x_column(results), chosen.metric or results.main_metric)
+        data = _data(
+            results, plots.x_column(results), experiments[-1].metric or results.main_metric
+        )
+        self._first[name] = experiments, data
         return data, [folder / f"{image}.png" for image in ("curves", *figure.plots)]
+
+    def again(self, name: str, look: int, wanted: Wanted) -> Data:
+        """Some points of a simulated figure, with another seed."""
+        console.print(f"{name}: look {look} at the claims that are still open")
+        (experiments, first), folder = self._first[name], self._out / name / f"look-{look}"
+        axis = f"{experiments[0].axis}_db"
+        only = {(e.label, e.value, getattr(e, axis)): draws for e, draws in wanted}
+        for given in experiments:
+            reseeded = replace(given, seed=(given.seed + look - 1) % 2**64)
+            results = runner.run(reseeded, folder, None, True, only)
+        return _data(results, first.x, first.metric)
 
     def probe(self, name: str, figure: Figure) -> tuple[Data, list[Path]]:
         settings = figure.settings | self._budget(figure.full)

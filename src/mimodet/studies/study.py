@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import StringConstraints
+from pydantic import Field, StringConstraints
 
 from mimodet.files.settings import read_settings
 from mimodet.options import Options, option_names, unknown
@@ -29,6 +29,7 @@ class Figure(Options):
     more: list[Keys] = field(default_factory=list)  # Further runs, each with these changes.
     full: Keys = field(default_factory=dict)  # What --full changes, unless a run has its own.
     plots: list[str] = field(default_factory=list)  # Metrics to draw beside the main one.
+    looks: Annotated[int, Field(ge=1, le=6)] = 1  # At its claims: see studies/looks.py.
 
 
 @dataclass(frozen=True)

@@ -105,6 +105,14 @@ def test_detnet_beats_lmmse(tmp_path):
     assert ours["ser_high"] < lmmse["ser_low"]
 
 
+def test_a_detnet_with_a_unit_for_every_fourth_coordinate_nears_lmmse(tmp_path):
+    size = {"rx": 32, "tx": 16, "qam": 4, "snr": 6}
+    spec = "detnet:layers=10,hidden=0.25,memory=1"
+    detnet = mimodet.train(spec, out=tmp_path / "w.safetensors", steps=50, batch=16, **size)
+    ours, lmmse = simulate(detectors=[detnet, "lmmse"], vectors=5000, **size)
+    assert ours["ser"] < 1.5 * lmmse["ser"]
+
+
 def damage(kind, trained, path):
     content = trained.read_bytes()
     if kind == "foreign":

@@ -147,23 +147,46 @@ class DetNetRecipe(Recipe):
     layers, steps, learning_rate, channels, vectors = 30, 2000, 2e-3, 64, 4
 
     def start(self, rng: np.random.Generator) -> Parameters:
-        """Small random weights on top of projected gradient descent, as far as the width allows."""
+        """Small random weights on top of projected gradient descent."""
         shapes, n = self.detector.shapes(*self.size, self.depth), self.example.n
+        spread = 0.01 if self._is_narrow else 0.1
         free = {
-            name: rng.normal(0, 0.1 / math.sqrt(shape[1]), shape) * name.startswith("W")
+            name: rng.normal(0, spread / math.sqrt(shape[1]), shape) * name.startswith("W")
             for name, shape in shapes.items()
         }
+        if self._is_narrow:
+            self._take_turns(free, min(n, shapes["W1"][2]))
+            return free
         # A pair of hidden units carries ±(x + Hᵀy − HᵀHx) for each coordinate.
-        for unit in range(min(2 * n, shapes["W1"][2])):
+        for unit in range(2 * n):
             i, sign = unit // 2, (-1) ** unit
             free["W1"][:, [i, n + i, 2 * n + i], unit] += sign * np.array([1, 0.5, -1])
             free["W2"][:, unit, i] += 3 * sign
         return free
 
+    @property
+    def _is_narrow(self) -> bool:
+        return self.detector.shapes(*self.size, 1)["W1"][2] < 2 * self.example.n
+
+    def _take_turns(self, free: Parameters, units: int) -> None:
+        """Each layer steps on as many coordinates as it has units, as block Gauss-Seidel does.
+
+        A bias keeps a unit linear. A coordinate that is seldom written stays near a fifth of its
+        symbol, hence the factor 5.5.
+        """
+        n = self.example.n
+        for layer, unit in np.ndindex(self.depth, units):
+            i = (layer * units + unit) % n
+            free["W1"][layer, [i, n + i, 2 * n + i], unit] += np.array([1, 1.5, -5.5]) / 2
+            free["b1"][layer, unit], free["b2"][layer, i] = 1, -12
+            free["W2"][layer, unit, i] += 12
+
     def parameters(self, free: Parameters) -> Parameters:
         return free
 
     def loss(self, errors: Sequence[Tensor], system: System) -> Tensor:
+        if self._is_narrow:  # Its x cannot reach ±1, so only the signs' margins count.
+            return (20 * (2**0.5 * abs(errors[-1]) - 1)).exp().log1p().mean()
         weights = [math.log(k) for k in range(1, len(errors) + 1)] if errors[1:] else [1.0]
         return sum(w * (e * e).mean() for w, e in zip(weights, errors, strict=True)) / sum(weights)
 

@@ -68,7 +68,7 @@ def test_every_detector_is_in_the_guide():
 
 def test_the_own_detector_page_shows_the_example_which_tends_to_lmmse(command):
     example = (ROOT / "examples/own_detector.py").read_text()
-    assert example.split("\n\n", 1)[1] in (ROOT / "docs/own-detector.md").read_text(
+    assert example.split("\n\n", 1)[1] in (ROOT / "docs/walkthrough.md").read_text(
         encoding="utf-8"
     )
     command("list neumann --plugin", ROOT / "examples/own_detector.py")

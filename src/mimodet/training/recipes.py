@@ -172,14 +172,14 @@ class DetNetRecipe(Recipe):
         """Each layer steps on as many coordinates as it has units, as block Gauss-Seidel does.
 
         A bias keeps a unit linear. A coordinate that is seldom written stays near a fifth of its
-        symbol, hence the factor 5.5.
+        symbol, hence the factor 5.
         """
         n = self.example.n
         for layer, unit in np.ndindex(self.depth, units):
             i = (layer * units + unit) % n
-            free["W1"][layer, [i, n + i, 2 * n + i], unit] += np.array([1, 1.5, -5.5]) / 2
-            free["b1"][layer, unit], free["b2"][layer, i] = 1, -12
-            free["W2"][layer, unit, i] += 12
+            free["W1"][layer, [i, n + i, 2 * n + i], unit] += np.array([1, 1.5, -5]) / 2
+            free["b1"][layer, unit], free["b2"][layer, i] = 1, -8
+            free["W2"][layer, unit, i] += 8
 
     def parameters(self, free: Parameters) -> Parameters:
         return free

@@ -1,6 +1,6 @@
 """MMNet: a free linear step and a denoiser with learned variances in each layer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,21 +28,25 @@ class MMNetIID(Learned):
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("step", "theta"), (layers,))
 
-    def _linear(self, step: Tensor, system: System, residual: Tensor) -> tuple[Tensor, ...]:
-        """Θ(y − Hx), ‖I − ΘH‖² and ‖Θ‖²."""
-        a, trace = step / system.rx, total(system.diagonal)
-        return (
-            a * (residual @ system.H),
-            system.n - 2 * a * trace + a * a * system.power,
-            a * a * trace,
-        )
+    def _filters(self, steps: Tensor, system: System) -> Iterable[tuple[Tensor, ...]]:
+        """For each layer: what `_apply` needs of Θ, ‖I − ΘH‖² and ‖Θ‖²."""
+        trace = total(system.diagonal)
+        for a in steps / system.rx:
+            yield a, system.n - 2 * a * trace + a * a * system.power, a * a * trace
+
+    def _apply(self, Theta: Tensor, system: System, residual: Tensor) -> Tensor:
+        return Theta * (residual @ system.H)
 
     def forward(self, parameters: Parameters, system: System) -> Iterator[Layer]:
         x, residual = 0, system.y
-        for step, theta in zip(parameters["step"], parameters["theta"], strict=True):
-            correction, leak, gain = self._linear(step, system, residual)
+        filters, spreads = (
+            self._filters(parameters["step"], system),
+            system.n * abs(parameters["theta"]),
+        )
+        for (Theta, leak, gain), spread in zip(filters, spreads, strict=True):
+            correction = self._apply(Theta, system, residual)
             power = system.error_variance(residual) * leak + system.noise_var / 2 * gain
-            layer = system.denoise(x + correction, power / (system.n * abs(theta)))
+            layer = system.denoise(x + correction, power / spread)
             yield layer
             x = layer.estimate
             residual = system.y - x @ system.H.mT
@@ -76,11 +80,16 @@ class MMNet(MMNetIID):
         else:
             super().check(rx, tx, qam)
 
-    def _linear(self, step: Tensor, system: System, residual: Tensor) -> tuple[Tensor, ...]:
-        Theta = step[..., 0] + 1j * step[..., 1]
-        miss = Theta @ system.complex_H - system.constant(np.eye(system.n // 2))
-        leak, gain = (2 * total(total(Z.real**2 + Z.imag**2).mT) for Z in (miss, Theta))
-        return residual @ system.real_matrix(Theta).mT, leak, gain
+    def _filters(self, steps: Tensor, system: System) -> Iterable[tuple[Tensor, ...]]:
+        """All layers at once, since training's time goes by the number of operations."""
+        steps = steps.reshape(len(steps), -1, *steps.shape[-3:])
+        Theta = system.real_matrix(steps[..., 0] + 1j * steps[..., 1])
+        miss = Theta @ system.H - system.constant(np.eye(system.n))
+        leak, gain = (total(total(Z * Z).mT) for Z in (miss, Theta))
+        return zip(Theta.mT, leak, gain, strict=True)
+
+    def _apply(self, Theta: Tensor, system: System, residual: Tensor) -> Tensor:
+        return residual @ Theta
 
     def _parameters_for(self, problem: Problem, system: System) -> Parameters:
         if self._loaded is None:

@@ -107,7 +107,9 @@ class _Run:
             results, plots.x_column(results), experiments[-1].metric or results.main_metric
         )
         self._first[name] = experiments, data
-        return data, [folder / f"{image}.png" for image in ("curves", *figure.plots)]
+        is_one_point = len({(entry.value, entry.snr_db) for entry in results.entries}) == 1
+        main = "blocks" if is_one_point and results.block_rows else "curves"
+        return data, [folder / f"{image}.png" for image in (main, *figure.plots)]
 
     def again(self, name: str, look: int, wanted: Wanted) -> Data:
         """Some points of a simulated figure, with another seed."""

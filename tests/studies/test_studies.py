@@ -105,6 +105,14 @@ def test_verdicts(keys, ends, verdict):
     assert claim.verdict(Span(np.mean(ends), *ends)) == verdict
 
 
+def test_a_gain_at_a_rate_that_neither_reaches():
+    rows = curve(0.1, 0.02, 0.01) + [row | {"detector": "b"} for row in curve(0.1, 0.05, 0.04)]
+    about = {"text": "t", "figure": "f", "of": "a", "over": ["b"], "target": 1e-3, "published": 1}
+    claims = [Claim(**about, by=by) for by in (None, 4, 3)]
+    verdicts = [claim.verdict(claim.measure({"f": Data(rows, "x", "ber")})) for claim in claims]
+    assert verdicts == [*["too few errors to tell"] * 2, "not reproduced"]
+
+
 LOOKS = """
 [figures.f]
 rx = 8

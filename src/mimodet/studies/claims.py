@@ -61,6 +61,7 @@ class Claim(Options):
     at_least: float | None = None
     at_most: float | None = None
     cause: str = ""  # Why it fails, or the name of one of the study's causes.
+    by: float | None = None  # There is no gain if `of` is still above `target` at this x.
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,6 +69,8 @@ class Claim(Options):
             raise ValueError("expected text, figure and of")
         if self.target and len(self.over) != 1:
             raise ValueError("target needs one curve in over")
+        if self.by is not None and not self.target:
+            raise ValueError("by needs a target")
         if not self.over and self.published is self.at_least is self.at_most is None:
             raise ValueError("expected one of over, published, at_least and at_most")
 
@@ -91,7 +94,15 @@ class Claim(Options):
         risk /= max(len(self.over), 1)
         own, *rivals = (side.curve for side in self._sides(figures, risk))
         if self.target:
-            return comparisons.gain(own, rivals[0], self.target, risk)
+            found = comparisons.gain(own, rivals[0], self.target, risk)
+            is_late = (
+                self.by is not None and comparisons.point_needed(own, self.target).low >= self.by
+            )
+            return (
+                Span(math.nan, -math.inf, -math.inf)
+                if is_late and found.high == math.inf
+                else found
+            )
         ours, *theirs = (self._quantity(curve, risk) for curve in (own, *rivals))
         compare = comparisons.ratio_in_decibels if self.in_decibels else comparisons.ratio
         compared = [compare(ours, rival, risk) for rival in theirs] or [ours.span]

@@ -37,7 +37,9 @@ def _range(low: float, high: float, unit: str) -> str:
         return f"{_number(low, unit).removesuffix(unit)} to {_number(high, unit)}"
     if math.isfinite(low):
         return f"≥ {_number(low, unit)}"
-    return f"≤ {_number(high, unit)}" if math.isfinite(high) else "any"
+    if math.isfinite(high):
+        return f"≤ {_number(high, unit)}"
+    return "any" if high > 0 else "never reached"
 
 
 def tally(findings: Sequence[Finding]) -> str:

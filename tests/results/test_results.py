@@ -51,3 +51,10 @@ def test_labels_stay_text(tmp_path):
         *labels[1:],
     ]
     assert [text.get_text() for text in results.plot().axes[0].get_legend().get_texts()] == labels
+
+
+@pytest.mark.filterwarnings("error:constrained_layout")
+def test_a_plot_of_very_many_curves_keeps_its_axes(tmp_path):
+    detectors = ["cg", "jacobi", "gauss-seidel"]
+    simulate(tmp_path, detectors=detectors, sweep="iterations=1:1:15", vectors=10)
+    assert (tmp_path / "streams.png").exists()

@@ -88,12 +88,20 @@ def draw_curves(curves: Mapping[str, list[Row]], ax: Axes, x: str, metric: str) 
     ax.grid(which="minor", alpha=0.12)
     # Labels go in afterwards, or Matplotlib would read $ as mathematics and hide a leading _.
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    legend = ax.legend(handles, ["."] * len(handles), fontsize=8, **(beside if labels[8:] else {}))
+    beside["ncols"] = _legend_columns(len(labels))
+    legend = ax.legend(
+        handles, ["."] * len(handles), fontsize=8, **(beside if beside["ncols"] else {})
+    )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(
             text=label if len(label) <= 60 else f"{label[:28]}…{label[-28:]}", parse_math=False
         )
     return cast(Figure, ax.figure)
+
+
+def _legend_columns(labels: int) -> int:
+    """Beside the axes. A few labels need none, and stand inside."""
+    return -(-labels // 20) if labels > 8 else 0
 
 
 def x_column(run: Table) -> str:
@@ -175,8 +183,8 @@ def new_axes() -> Axes:
 
 def save(figure: Any, path: Path) -> None:
     check_format(path)
-    if len(figure.axes[0].get_legend().get_texts()) > 8:
-        figure.set_figwidth(SIZE[0] + 2)
+    if columns := _legend_columns(len(figure.axes[0].get_legend().get_texts())):
+        figure.set_figwidth(SIZE[0] + 2 + 3 * (columns - 1))
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
         kind = path.suffix[1:].lower()
         write_atomically(path, lambda file: figure.savefig(file, format=kind, dpi=200))

@@ -61,6 +61,9 @@ def test_a_wheel_in_a_read_only_folder(tmp_path):
     refused = run_installed(site, tmp_path, training, prefix)
     assert refused.returncode == 2
     assert "pip install 'torch>=" in refused.stderr
+    refused = run_installed(site, tmp_path, "reproduce dycognet --out study", prefix)
+    assert "pip install 'torch>=" in refused.stderr
+    assert not (tmp_path / "study").exists()
     subprocess.run(["chmod", "-R", "u+w", site], check=True)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import tomli_w
 
+from mimodet.extras import require
 from mimodet.files.atomic import despite_held_files, write_text
 from mimodet.files.settings import read_settings
 from mimodet.kernels.threads import threads as use_threads
@@ -31,6 +32,8 @@ def reproduce(
         raise ValueError(f"{out} holds another study, {other!r}; choose another directory")
     if not copy.exists() and (out / report.NAME).exists():
         raise ValueError(f"{out} holds a {report.NAME} but no study; choose another directory")
+    if study.weights and not (out / "weights").exists():
+        require("torch", "train")  # Now, and not minutes into the run.
     with lock_directory(out), use_threads(threads):
         if not copy.exists():  # The user may have edited it since.
             write_text(copy, tomli_w.dumps({"format": FORMAT, **read_settings(path, FORMAT)}))

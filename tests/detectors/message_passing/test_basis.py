@@ -52,3 +52,8 @@ def test_on_a_quadriga_drop_the_basis_removes_the_floor():
 def test_rows_must_divide_the_antennas():
     with pytest.raises(ValueError, match="rows is 5, which does not divide rx = 8"):
         case(8, 2, 1, 10).run("iga:basis=beams,rows=5")
+
+
+def test_rows_without_beams_are_refused():
+    with pytest.raises(ValueError, match="rows is for basis=beams"):
+        case(8, 2, 1, 10).run("amp:rows=2")

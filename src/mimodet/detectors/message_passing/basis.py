@@ -33,9 +33,14 @@ class InBasis(Detector):
     basis: Literal["antennas", "beams", "svd"] = field(default="antennas", kw_only=True)
     rows: Count | None = field(default=None, kw_only=True)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rows and self.basis != "beams":
+            raise ValueError(f"rows is for basis=beams, but basis is {self.basis}")
+
     def check(self, rx: int, tx: int, qam: Modulation) -> None:
         super().check(rx, tx, qam)
-        if self.rows and self.basis == "beams" and rx % self.rows:
+        if self.rows and rx % self.rows:
             raise ValueError(f"{self.name}: rows is {self.rows}, which does not divide rx = {rx}")
 
     def _in_basis(self, problem: Problem) -> Problem:

@@ -131,8 +131,10 @@ class Claim(Options):
         for figure, numbers, curve in self._sides(figures, RISK):
             first, last = 0, len(curve) - 1
             if self.target:
-                above = [i for i, reading in enumerate(curve) if reading.span.low > self.target]
-                below = [i for i, reading in enumerate(curve) if reading.span.high < self.target]
+                # Twice or half the target is taken as clear, even if the errors are few.
+                spans = [reading.span for reading in curve]
+                above = [i for i, s in enumerate(spans) if max(s.low, s.value / 2) > self.target]
+                below = [i for i, s in enumerate(spans) if min(s.high, s.value * 2) < self.target]
                 first, last = sorted((max(above, default=first), min(below, default=last)))
             if entries := figures[figure].entries:
                 found += [(figure, entries[number]) for number in numbers[first : last + 1]]

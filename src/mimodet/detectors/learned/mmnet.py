@@ -54,7 +54,7 @@ class MMNetIID(Learned):
 
 @dataclass(frozen=True)
 class MMNet(MMNetIID):
-    """MMNet, trained for each channel as it comes. That needs PyTorch and takes about a second.
+    """MMNet, trained for each channel as it comes. That needs PyTorch and takes a few seconds.
 
     So give it many vectors per channel. `mimodet train mmnet` on a file of one channel stores
     the result instead.

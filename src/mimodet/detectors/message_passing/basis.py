@@ -63,10 +63,11 @@ def _beams(array: Numbers, rows: int) -> Numbers:
 
 def _singular_rows(y: Numbers, H: Numbers) -> tuple[Numbers, Numbers]:
     """Uᴴy and ΣVᴴ for H = UΣVᴴ. HᴴH in double precision gives them faster than an SVD does."""
-    H = H.astype(complex)
-    conjugate, kept = H.conj(), min(H.shape[1:])
-    powers, V = np.linalg.eigh(conjugate.mT @ H)
+    H, kept = np.ascontiguousarray(H, complex), min(H.shape[1:])
+    parts = H.view(float).mT @ H.view(float)  # NumPy sees that this is symmetric, and does half.
+    real, imag = parts[:, ::2].view(complex), parts[:, 1::2].view(complex)
+    powers, V = np.linalg.eigh(real - 1j * imag)
     powers, V = powers[:, None, -kept:], V[..., -kept:]
     is_there = powers > 1e-14 * powers[..., -1:]  # The others are rounding, and their rows zero.
     values = np.sqrt(np.where(is_there, powers, 1))
-    return y @ conjugate @ V.conj() * (is_there / values), (V.conj() * (is_there * values)).mT
+    return (y.conj() @ H @ V).conj() * (is_there / values), (V.conj() * (is_there * values)).mT

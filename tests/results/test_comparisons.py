@@ -206,6 +206,7 @@ def test_a_sweep_compares_like_with_like():
     results = simulate(**SQUARE, detectors="ep", baseline="lmmse", sweep="iterations=1,10")
     few, many, _ = results.summary()
     assert many["gain_db_low"] > few["gain_db_high"]
+    assert results.summary(baseline="ep")[2]["comparison"] == "no curve of ep to match"
 
 
 def test_an_unknown_baseline(command):

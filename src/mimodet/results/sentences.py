@@ -7,6 +7,8 @@ from mimodet.results.comparisons import Curve, Span, ratio
 
 def in_words(own: Curve, rival: Curve, gain: Span, metric: str, name: str) -> str:
     """The gain in dB, if that says anything, or else the ratio at the last point with errors."""
+    if not rival:
+        return f"no curve of {name} to match"
     if math.isfinite(gain.value):
         if gain.value < 0:
             loss = Span(-gain.value, -gain.high, -gain.low, gain.is_paired)

@@ -183,9 +183,8 @@ class Table:
             row: Row = {"detector": label} | ({self.swept: value} if self.swept else {})
             row[f"target_{metric}"] = target
             row[f"{self.axis}_needed"] = _if_finite(point_needed(own, target).value)
-            row["seconds_per_vector"] = sum(t.seconds for t in tallies) / sum(
-                t.vectors for t in tallies
-            )
+            seconds = sum(tally.seconds for tally in tallies)
+            row["seconds_per_vector"] = seconds / sum(tally.vectors for tally in tallies)
             if baseline is not None:
                 rival = readings.get((baseline, value)) or readings.get((baseline, None), [])
                 row |= _comparison(own, rival, target, metric, baseline)

@@ -95,13 +95,13 @@ class RunDirectory:
         if (rows := self.results.superseded_rows) or (self.path / SUPERSEDED).exists():
             self._write(SUPERSEDED, to_csv(rows))
 
-    def save_plots(self, formats: tuple[str, ...], metric: str | None) -> None:
+    def save_plots(self, formats: tuple[str, ...], metric: str | None, by_stream: bool) -> None:
         from mimodet.results import plots
 
         figures = {"curves": plots.draw({"": self.results}, plots.new_axes(), metric)}
         if "data_blocks" in self.results.link:
             figures["blocks"] = plots.draw({"": self.results}, plots.new_axes(), "ser", "block")
-        if any(entry.tally.streams for entry in self.results.entries):
+        if by_stream and any(entry.tally.streams for entry in self.results.entries):
             figures["streams"] = plots.draw({"": self.results}, plots.new_axes(), None, "stream")
         for name, figure in figures.items():
             for kind in dict.fromkeys(("png", *formats)):

@@ -39,13 +39,22 @@ def simulate(
     """
     if not isinstance(experiment, Experiment):
         raise ValueError(f"experiment is {type(experiment).__name__}; expected an Experiment")
-    return run(experiment, None if out is None else Path(out), client, progress)
+    return run(experiment, None if out is None else Path(out), client, progress, by_stream=True)
 
 
 def run(
-    experiment: Experiment, out: Path | None, client: Any, progress: bool, only: Draws | None = None
+    experiment: Experiment,
+    out: Path | None,
+    client: Any = None,
+    progress: bool = True,
+    *,
+    by_stream: bool = False,
+    only: Draws | None = None,
 ) -> Results:
-    """With `only`, just those points get exactly so many draws, and nothing is plotted."""
+    """With `only`, just those points get exactly so many draws, and nothing is plotted.
+
+    `by_stream` adds the plot of the streams, which takes seconds if there are hundreds.
+    """
     plan = make_plan(experiment)
     results = _empty_results(experiment, plan)
     with ExitStack() as stack:
@@ -68,7 +77,7 @@ def run(
                 directory.save_state()
                 directory.save_tables()
         if out is not None and only is None:
-            directory.save_plots(experiment.formats, experiment.metric)
+            directory.save_plots(experiment.formats, experiment.metric, by_stream)
     return Results(**vars(results))
 
 

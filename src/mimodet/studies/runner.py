@@ -101,7 +101,7 @@ class _Run:
             changes = self._with_weights(changes) | self._place
             changes |= self._budget(changes.pop("full", figure.full))
             experiments.append(Experiment.load(file, **changes))
-            results = runner.simulate(experiments[-1], folder, progress=True)
+            results = runner.run(experiments[-1], folder)
         for metric in figure.plots:
             drawn = plots.draw({"": results}, plots.new_axes(), metric)
             with despite_held_files():
@@ -122,7 +122,7 @@ class _Run:
         only = {(e.label, e.value, getattr(e, axis)): draws for e, draws in wanted}
         for given in experiments:
             reseeded = replace(given, seed=(given.seed + look - 1) % 2**64)
-            results = runner.run(reseeded, folder, None, True, only)
+            results = runner.run(reseeded, folder, only=only)
         return _data(results, first.x, first.metric)
 
     def probe(self, name: str, figure: Figure) -> tuple[Data, list[Path]]:

@@ -25,6 +25,21 @@ def test_experiment_1_and_run_1(command):
     assert counts(read_csv("run/results.csv")) == counts(read_csv("fresh/results.csv"))
 
 
+def test_run_2(command):
+    shutil.copytree(STORED / "run-2", "run")
+    assert (
+        mimodet.Results.load("run").summary()[0]["comparison"]
+        == "gains 0.41 dB (0.01 to 0.81) over zf"
+    )
+    flags = "--rx 4 --tx 2 --qam 4 --snr 4,8 -d lmmse --baseline zf --target 0.02 --vectors 2000"
+    command(f"simulate {flags} --out run")
+    command(f"simulate {flags} --out fresh")
+    assert (
+        read_csv("run/summary.csv")[0]["comparison"]
+        == read_csv("fresh/summary.csv")[0]["comparison"]
+    )
+
+
 def test_weights_1():
     ths = mimodet.detector("ths", weights=STORED / "weights-1.safetensors")
     (row,) = simulate(rx=6, tx=8, qam=4, snr=15, detectors=[ths], vectors=5000)

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from mimodet.results.tables import Entry
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import make_plan
 from mimodet.studies import probes
-from mimodet.studies.claims import Claim, Data
+from mimodet.studies.claims import VERDICTS, Claim, Data
 from mimodet.studies.looks import settle
 from mimodet.studies.study import load_study, study_file, study_names
 
@@ -69,6 +70,9 @@ def test_the_papers_experiments_are_valid_and_the_docs_have_each_verdict(name):
                 assert make_plan(Experiment.from_table(figure.settings, Path(), changes)).curves
     report = (ROOT / f"docs/reproduction/{name}/report.md").read_text(encoding="utf-8")
     assert all(f"| {claim.text} | {claim.figure} |" in report for claim in study.claims)
+    tally = [len(re.findall(rf"× \| {verdict}( \(\d+\))? \|", report)) for verdict in VERDICTS]
+    overview = (ROOT / "docs/reproduction.md").read_text(encoding="utf-8")
+    assert f"{name}/report.md) | {' | '.join(map(str, tally))} |" in overview
 
 
 def curve(*rates, width=1.1):

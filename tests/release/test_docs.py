@@ -1,5 +1,6 @@
 """The examples in the README, the docs and --help run, and the docs' links lead somewhere."""
 
+import inspect
 import re
 import shlex
 import shutil
@@ -17,6 +18,19 @@ from mimodet import cli
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Appended to a command, so that it takes a moment.
 BUDGETS = {"simulate": ["--max-vectors", "1"], "train": ["--steps", "20", "--batch", "1"]}
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def assert_reads_as(printed, promised):
+    """Another CPU may round a few decisions differently."""
+    number = re.compile(r"-?\d+\.\d+")
+    assert number.sub("", printed) == number.sub("", promised)
+    found, expected = (list(map(float, number.findall(text))) for text in (printed, promised))
+    assert found == pytest.approx(expected, abs=0.03)
 
 
 @pytest.fixture
@@ -38,15 +52,18 @@ def run_line(command):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_a_page(page, run_line):
+def test_a_page(page, run_line, capsys):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
-    for link in re.findall(r"\]\(([^)#:]+)[#)]", text):
+    for link, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", text):
         assert (page.parent / link).exists(), link
+        assert not anchor or anchor in anchors(page.parent / link if link else page), (link, anchor)
     for needs, kind, code in re.findall(r"(<!-- needs .*\n)?```(\w*)\n((?s:.*?))```", text):
         if kind == "python" and needs:
             compile(code, page.name, "exec")
         elif kind == "python":
             exec(code, names)
+            for promised in re.findall(r"^print\(.*\)  # (.*)", code, re.MULTILINE):
+                assert_reads_as(capsys.readouterr().out.splitlines()[-1], promised)
         elif kind == "toml":
             Path(code.split()[1]).write_text(code)  # Its first line is a comment with its name.
         elif kind == "sh":
@@ -66,11 +83,27 @@ def test_every_detector_is_in_the_guide():
     assert [name for name in mimodet.detector_names() if f"`{name}`" not in guide] == []
 
 
-def test_the_own_detector_page_shows_the_example_which_tends_to_lmmse(command):
+def test_the_reference_names_the_whole_interface():
+    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    rooms = mimodet, mimodet.detectors, mimodet.channels, mimodet.coding
+    names = [name for room in rooms for name in room.__all__]
+    names += [entry.name or entry.callback.__name__ for entry in cli.app.registered_commands]
+    assert [name for name in names if not re.search(rf"`(mimodet\.)?{name}\b", page)] == []
+    for name in mimodet.__all__:
+        if inspect.isfunction(function := getattr(mimodet, name)):
+            shown = re.search(rf"`{name}\((.*?)\)`", page)[1]
+            assert re.findall(r"(?<![=\w\"])\w+", shown) == list(
+                inspect.signature(function).parameters
+            )
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {mimodet.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_walkthrough_shows_the_example_which_tends_to_lmmse(command):
     example = (ROOT / "examples/own_detector.py").read_text()
-    assert example.split("\n\n", 1)[1] in (ROOT / "docs/walkthrough.md").read_text(
-        encoding="utf-8"
-    )
+    assert example.split("\n\n", 1)[1] in (ROOT / "docs/walkthrough.md").read_text(encoding="utf-8")
     command("list neumann --plugin", ROOT / "examples/own_detector.py")
     problem = case(128, 4, 9, 10, vectors=3)
     expected = problem.run("lmmse:unbiased=false").estimate

@@ -5,6 +5,7 @@ import tracemalloc
 import pytest
 from support import counts, simulate
 
+import mimodet
 from mimodet.ranges import expand
 
 SWEEP = {"rx": 8, "snr": "6:4:18", "max_vectors": 30_000}
@@ -97,3 +98,12 @@ def test_ranges(text, values):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         simulate(**settings)
+
+
+def test_a_warning_points_at_the_caller():
+    experiment = mimodet.Experiment(
+        rx=2, tx=2, qam=4, snr=30, detectors="zf", csi_error=1, vectors=1
+    )
+    with pytest.warns(UserWarning, match="outweighs the noise") as caught:
+        mimodet.simulate(experiment)
+    assert caught[0].filename == __file__

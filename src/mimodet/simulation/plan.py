@@ -75,7 +75,7 @@ def make_plan(experiment: Experiment) -> Plan:
         replace(c, detector=c.link.adopt(c.detector, estimators.get(c.label))) for c in plan.curves
     ]
     for doubt in dict.fromkeys(d for curve in curves for d in curve.link.doubts(curve.detector)):
-        warnings.warn(doubt, stacklevel=3)
+        warnings.warn(doubt, stacklevel=4)
     _warn_of_untold_error([curve.link for curve in curves], experiment.points)
     return replace(plan, curves=curves)
 
@@ -99,7 +99,7 @@ def _warn_of_untold_error(links: list[Link], points: tuple[float, ...]) -> None:
                 f"from {point:g} dB on, the error in H outweighs the noise, and detectors are not "
                 "told of it, so error rates may rise with the SNR. csi_aware (--csi-aware) tells "
                 "them",
-                stacklevel=4,
+                stacklevel=5,
             )
             return
 

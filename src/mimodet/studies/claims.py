@@ -94,15 +94,7 @@ class Claim(Options):
         risk /= max(len(self.over), 1)
         own, *rivals = (side.curve for side in self._sides(figures, risk))
         if self.target:
-            found = comparisons.gain(own, rivals[0], self.target, risk)
-            is_late = (
-                self.by is not None and comparisons.point_needed(own, self.target).low >= self.by
-            )
-            return (
-                Span(math.nan, -math.inf, -math.inf)
-                if is_late and found.high == math.inf
-                else found
-            )
+            return self._gain(own, rivals[0], self.target, risk)
         ours, *theirs = (self._quantity(curve, risk) for curve in (own, *rivals))
         compare = comparisons.ratio_in_decibels if self.in_decibels else comparisons.ratio
         compared = [compare(ours, rival, risk) for rival in theirs] or [ours.span]
@@ -139,6 +131,11 @@ class Claim(Options):
             if entries := figures[figure].entries:
                 found += [(figure, entries[number]) for number in numbers[first : last + 1]]
         return found
+
+    def _gain(self, own: Curve, rival: Curve, target: float, risk: float) -> Span:
+        found = comparisons.gain(own, rival, target, risk)
+        is_late = self.by is not None and comparisons.point_needed(own, target).low >= self.by
+        return Span(math.nan, -math.inf, -math.inf) if is_late and found.high == math.inf else found
 
     def _quantity(self, curve: Curve, risk: float) -> Reading:
         if self.settles:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-from scipy import fft
 
 from mimodet.arrays import Numbers
 from mimodet.channels.planar import usual_rows
@@ -57,6 +56,8 @@ class InBasis(Detector):
 
 def _beams(array: Numbers, rows: int) -> Numbers:
     """The antennas are the middle one of three axes."""
+    from scipy import fft  # Late, since every use of a detector would wait for it.
+
     planar = array.reshape(len(array), -1, rows, array.shape[2])
     return fft.fft2(planar, axes=(1, 2), norm="ortho").reshape(array.shape)
 

@@ -100,8 +100,8 @@ def draw_curves(curves: Mapping[str, list[Row]], ax: Axes, x: str, metric: str) 
 
 
 def _legend_columns(labels: int) -> int:
-    """Beside the axes. A few labels need none, and stand inside."""
-    return -(-labels // 20) if labels > 8 else 0
+    """Beside the axes. A few labels need none, and stand inside. The limit bounds the width."""
+    return min(-(-labels // 20), 6) if labels > 8 else 0
 
 
 def x_column(run: Table) -> str:

@@ -182,7 +182,7 @@ class Table:
             own, tallies = readings[label, value], [entry.tally for entry in entries]
             row: Row = {"detector": label} | ({self.swept: value} if self.swept else {})
             row[f"target_{metric}"] = target
-            row[f"{self.axis}_needed"] = _if_finite(point_needed(own, target).value)
+            row[f"{self.axis}_needed"] = if_finite(point_needed(own, target).value)
             seconds = sum(tally.seconds for tally in tallies)
             row["seconds_per_vector"] = seconds / sum(tally.vectors for tally in tallies)
             if baseline is not None:
@@ -207,10 +207,10 @@ def _rate(column: str, name: str, sums: Sums) -> Row:
 
 def _columns(name: str, span: Span) -> Row:
     names = name, f"{name}_low", f"{name}_high"
-    return {name: _if_finite(number) for name, number in zip(names, span[:3], strict=True)}
+    return {name: if_finite(number) for name, number in zip(names, span[:3], strict=True)}
 
 
-def _if_finite(number: float) -> float | None:
+def if_finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mimodet.files.atomic import despite_held_files, write_text
-from mimodet.results.tables import to_csv
+from mimodet.results.tables import if_finite, to_csv
 from mimodet.studies.claims import LEVEL_DECIBELS, LEVEL_FACTOR, REFUTED, VERDICTS
 from mimodet.studies.looks import GROWTH, Finding
 from mimodet.studies.study import Study
@@ -86,10 +86,7 @@ def write(
         write_text(out / NAME, "\n\n".join(part for part in parts if part) + "\n")
     rows = [
         {"claim": f.claim.text, "figure": f.claim.figure, "published": f.claim.published}
-        | {
-            key: value if math.isfinite(value) else None
-            for key, value in zip(("value", "low", "high"), f.ours, strict=False)
-        }
+        | dict(zip(("value", "low", "high"), map(if_finite, f.ours[:3]), strict=True))
         | {"verdict": f.verdict, "look": f.look}
         for f in findings
     ]

@@ -23,16 +23,21 @@ def of_sgemm(operations, microseconds):
     return share(operations / microseconds, per_microsecond())
 
 
+def _statistics(rx, tx, shared):
+    """Hᴴy, and HᴴH unless the channel is shared."""
+    return 8 * rx * tx + (not shared) * 4 * rx * tx**2
+
+
 def for_lmmse(rx, tx, iterations=1, shared=False):
     """HᴴH, a complex Cholesky factor and its inverse; on a shared channel, one product."""
-    return 8 * rx * tx + (not shared) * (4 * rx * tx**2 + iterations * 8 * tx**3 / 3)
+    return _statistics(rx, tx, shared) + (not shared) * iterations * 8 * tx**3 / 3
 
 
 def for_ep(rx, tx, iterations=10, shared=False):
     """Each iteration factors and inverts a real matrix of size 2·tx."""
-    return 8 * rx * tx + (not shared) * 4 * rx * tx**2 + iterations * 2 * (2 * tx) ** 3 / 3
+    return _statistics(rx, tx, shared) + iterations * 2 * (2 * tx) ** 3 / 3
 
 
 def for_products(rx, tx, products, shared=False):
     """HᴴH, and so many products of it with a vector. A sampler's sweep counts as one."""
-    return 8 * rx * tx + (not shared) * 4 * rx * tx**2 + products * 8 * tx**2
+    return _statistics(rx, tx, shared) + products * 8 * tx**2

@@ -20,7 +20,7 @@ from mimodet.simulation.plan import Plan, Value, make_plan
 from mimodet.simulation.schedule import Cell, Schedule, Task
 from mimodet.simulation.workers import Workers, local_workers
 
-Draws = Mapping[tuple[str, Value, float], int]  # By label, swept value and point.
+Budgets = Mapping[tuple[str, Value, float], int]  # By label, swept value and point.
 
 _SAVE_SECONDS = 0.25
 
@@ -49,7 +49,7 @@ def run(
     progress: bool = True,
     *,
     by_stream: bool = False,
-    only: Draws | None = None,
+    only: Budgets | None = None,
 ) -> Results:
     """With `only`, just those points get exactly so many draws, and nothing is plotted.
 
@@ -94,7 +94,7 @@ def _empty_results(experiment: Experiment, plan: Plan) -> Table:
     return Table(link, title, plan.swept, target, entries, parts=shared, baseline=baseline)
 
 
-def _cells(experiment: Experiment, plan: Plan, results: Table, only: Draws | None) -> list[Cell]:
+def _cells(experiment: Experiment, plan: Plan, results: Table, only: Budgets | None) -> list[Cell]:
     entries = {(e.label, e.value, getattr(e, results.axis)): e for e in results.entries}
     cells = []
     for curve in plan.curves:

@@ -55,11 +55,8 @@ class IGA(InBasis, Extrinsic):
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         """The lanes hold the coordinates of one problem: 16 problems would not fit the cache."""
-        problem, real, n = (
-            self._in_basis(make_problem(request, chunk)),
-            request.real_dtype,
-            2 * request.tx,
-        )
+        problem = self._in_basis(make_problem(request, chunk))
+        real, n = request.real_dtype, 2 * request.tx
         H = problem.H[:, 0]
         rows = np.stack([H.conj(), 1j * H.conj()], axis=2).reshape(len(H), -1, request.tx)
         G = across_lanes(rows.view(real))  # The real model, eq. 6.

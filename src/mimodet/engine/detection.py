@@ -60,10 +60,17 @@ def new_detection(request: Request, needs: Needs) -> Detection:
         np.empty(shape, np.int32),
         np.empty(shape, request.dtype),
         np.empty((*shape, request.qam.bits_per_symbol), real) if request.soft else None,
-        np.zeros(request.shape, real) if Needs.WORK in needs else None,
-        np.zeros(request.shape, bool) if Needs.CUT_SHORT in needs else None,
-        np.empty(shape, real),
+        variance=np.empty(shape, real),
+        **no_effort(request.shape, real, needs),
     )
+
+
+def no_effort(shape: tuple[int, ...], real: np.dtype[Any], needs: Needs) -> dict[str, Any]:
+    """The `work` and `cut_short` of a detector with these needs, before it has run."""
+    return {
+        "work": np.zeros(shape, real) if Needs.WORK in needs else None,
+        "cut_short": np.zeros(shape, bool) if Needs.CUT_SHORT in needs else None,
+    }
 
 
 def in_given_scale(found: Detection, scale: Numbers) -> Detection:

@@ -1,6 +1,6 @@
 """The interface of all receivers of OFDM slots, ours and users'."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -34,18 +34,16 @@ class Outcome(NamedTuple):
     def updated(self, slots: Numbers, new: "Outcome") -> "Outcome":
         """With `new` for these slots. Its arrays change in place."""
         assert self.decoded and self.estimate and new.decoded and new.estimate
-        later = new._by_slot()
-        for name, array in self._by_slot().items():
-            array[slots] = later[name]
+        arrays = self._by_slot()
+        for name, later in new._by_slot().items():
+            arrays[name][slots] = later
         self.decoded.update(slots, new.decoded)
         return self._replace(estimate=self.estimate.updated(slots, new.estimate))
 
     def _by_slot(self) -> dict[str, Numbers]:
         count = len(self.decoded.bits) if self.decoded else 1
-        arrays = {
-            name: getattr(self.found, name) for name in ("indices", "estimate", "llr", "variance")
-        }
-        return {name: own.reshape(count, -1, *own.shape[1:]) for name, own in arrays.items()}
+        arrays = {field.name: getattr(self.found, field.name) for field in fields(Detection)[1:]}
+        return {k: v.reshape(count, -1, *v.shape[1:]) for k, v in arrays.items() if v is not None}
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.detectors.linear.lmmse import LMMSE
 from mimodet.engine.base import Detector
+from mimodet.engine.detection import no_effort
 from mimodet.options import convert
 from mimodet.parts import part
 from mimodet.receivers.base import Outcome, Receiver
@@ -95,6 +96,9 @@ class Joint(Receiver):
         if self._cheap is None:
             return self._iterated(slots, None)
         outcome = self._cheap.receive(slots)
+        estimate = outcome.found.estimate
+        effort = no_effort(estimate.shape[:-1], estimate.real.dtype, self.detector._needs)
+        outcome = outcome._replace(found=replace(outcome.found, **effort))
         if len(units := _failing(outcome)):
             outcome = outcome.updated(
                 units, self._iterated(slots._select(units), outcome.words(units))

@@ -60,7 +60,8 @@ def test_slots_are_sionna_s_element_for_element(data):
     except ValueError:  # It has no code that repeats bits.
         assume(False)
     theirs = np.moveaxis(x.numpy()[0, 0], 0, 2)
-    ours = user.transmit(bits.numpy()[0, 0], config.carrier.slot_number)[user._span]
+    slot, spacing = config.carrier.slot_number, 1e3 * config.carrier.subcarrier_spacing
+    ours = user.transmit(bits.numpy()[0, 0], slot, spacing=spacing)[user._span]
     # Near the limits of the base graphs, Sionna's is not the standard's.
     is_standard = user._code._cut(user._code.n, True) == user._code._segments
     compared = ~user._data_mask | is_standard

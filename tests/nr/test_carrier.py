@@ -28,9 +28,9 @@ def send(users, slots=1, noise_var=0.01, slot=19, messages=None, seed=0):
     messages = messages or [rng.integers(2, size=(slots, user.message_bits)) for user in users]
     for user, own, (delay, shift) in zip(users, messages, OFFSETS, strict=False):
         turns = shift * np.c_[:14] * (1 + 144 / 2048) / 30e3 - delay * 30e3 * np.arange(12 * blocks)
-        x = [user.transmit(message, (slot + n) % 20, blocks) for n, message in enumerate(own)]
+        x = user.transmit(own, slot, blocks)
         H = np.exp(2j * np.pi * rng.random((slots, 1, user.layers, 4)))
-        y += np.array(x) @ H * np.exp(2j * np.pi * turns)[..., None]
+        y += x @ H * np.exp(2j * np.pi * turns)[..., None]
     return y, messages
 
 
@@ -47,6 +47,17 @@ def test_users_of_every_kind_are_decoded_and_measured(detector):
     second = nr.receive(y[1], USERS, 0, 0.01, detector=detector)
     assert [block.failed for block in second] == [False] * 4
     assert np.array_equal(second[0].message, messages[0][1])
+
+
+@pytest.mark.parametrize(("spacing", "last"), [(15e3, 9), (30e3, 19), (120e3, 79)])
+def test_slots_are_numbered_anew_in_each_frame(spacing, last):
+    user = USERS[1]
+    messages = np.ones((2, user.message_bits))
+    x = user.transmit(messages, last, spacing=spacing)
+    assert np.array_equal(x[1], user.transmit(messages[1], 0))
+    assert not nr.receive(x, [user], last, spacing=spacing)[0].failed.any()
+    with pytest.raises(ValueError, match=f"has 0 to {last}"):
+        user.transmit(messages, last + 1, spacing=spacing)
 
 
 def test_least_squares_needs_no_noise_and_a_wrong_slot_shows_in_the_snr():

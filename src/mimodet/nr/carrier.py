@@ -16,8 +16,8 @@ from mimodet.coding.transport_block import TransportBlock
 from mimodet.engine.noise import as_variances
 from mimodet.modulation.grid import Grid
 from mimodet.nr import dmrs
+from mimodet.nr.frame import slot_numbers
 from mimodet.nr.pusch import PUSCH, SYMBOLS
-from mimodet.options import Positive, Whole, convert
 from mimodet.receivers.base import Receiver
 from mimodet.receivers.receive import (
     Reception,
@@ -26,8 +26,6 @@ from mimodet.receivers.receive import (
     measure_slots,
     receive_slots,
 )
-
-_SPACINGS = 15e3, 30e3, 60e3, 120e3, 480e3, 960e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +65,13 @@ def receive(
             f"y has shape {y.shape}; expected [14, subcarriers, rx] or [slots, 14, subcarriers, "
             "rx], with whole resource blocks. The extended cyclic prefix is not served"
         )
-    if (spacing := convert("spacing", spacing, Positive)) not in _SPACINGS:
-        raise ValueError(f"spacing is {spacing:g}; expected one of 5G's in Hz, such as 30e3")
-    if (slot := convert("slot", slot, Whole)) >= (in_frame := round(spacing / 1500)):
-        raise ValueError(f"slot is {slot}, but a frame at {spacing:g} Hz has 0 to {in_frame - 1}")
     if (needed := max(user._band.stop for user in users)) > y.shape[-2]:
         raise ValueError(
             f"an allocation ends at resource block {needed // 12}, but y has {y.shape[-2] // 12}"
         )
     is_single, y = y.ndim == 3, y.reshape(-1, *y.shape[-3:])
     noise = None if noise_var is None else as_variances(noise_var)
-    numbers, buffers = (slot + np.arange(len(y))) % in_frame, _buffers(users, earlier, len(y))
+    numbers, buffers = slot_numbers(slot, len(y), spacing), _buffers(users, earlier, len(y))
     receiver = choose_receiver(detector, estimator, default="smooth")
     blocks: dict[int, Block] = {}
     for together in _groups(users):
@@ -171,7 +165,7 @@ def _grid(users: tuple[PUSCH, ...], spacing: float, slot: int | None) -> Grid:
     return Grid(spacing=spacing, cover=2, pilots=pilots, data=users[0]._data_mask)
 
 
-def _without_sequences(y: Numbers, users: tuple[PUSCH, ...], slots: Numbers) -> Numbers | None:
+def _without_sequences(y: Numbers, users: tuple[PUSCH, ...], slots: list[int]) -> Numbers | None:
     """With each CDM group's sequence divided out, so that all slots have the same pilots.
 
     It is None if the users of one CDM group have different sequences.
@@ -184,7 +178,7 @@ def _without_sequences(y: Numbers, users: tuple[PUSCH, ...], slots: Numbers) -> 
     y = y.astype(np.result_type(y, "F"))
     for group, user in owners.items():
         rows = np.c_[list(user._pilot_symbols)] - user.first_symbol
-        sequences = np.array([user._sequences(int(slot)) for slot in slots])
+        sequences = np.array([user._sequences(slot) for slot in slots])
         y[:, rows, dmrs.teeth(user.dmrs_type, group, user.blocks)] *= sequences.conj()[..., None]
     return y
 
@@ -192,7 +186,7 @@ def _without_sequences(y: Numbers, users: tuple[PUSCH, ...], slots: Numbers) -> 
 def _receive_group(
     y: Numbers,
     users: tuple[PUSCH, ...],
-    slots: Numbers,
+    slots: list[int],
     spacing: float,
     receiver: Receiver,
     noise: Numbers | None,
@@ -206,7 +200,7 @@ def _receive_group(
     step, parts = 1 if plain is None or any(buffers) else len(y), []
     for first in range(0, len(y), step):
         part = slice(first, first + step)
-        grid = _grid(users, spacing, int(slots[first]) if plain is None else None)
+        grid = _grid(users, spacing, slots[first] if plain is None else None)
         own, told = (y if plain is None else plain)[part], None if noise is None else noise[part]
         if told is None and not receiver.finds_noise:
             told = measure_slots(own, grid).noise_var[:, None]

@@ -14,6 +14,7 @@ from mimodet.coding.block_size import COUNTED_ELEMENTS, block_size, modulation_a
 from mimodet.coding.transport_block import Size, TransportBlock
 from mimodet.modulation.qam import QAM
 from mimodet.nr import dmrs
+from mimodet.nr.frame import slot_numbers
 from mimodet.options import Options, Whole, convert
 from mimodet.specs import as_items
 
@@ -112,12 +113,15 @@ class PUSCH(Options):
         bits, rate = modulation_and_rate(self.mcs, self.table)
         return self.size or block_size(counted * self.blocks * bits * self.layers * rate, rate)
 
-    def transmit(self, message: ArrayLike, slot: int = 0, blocks: int | None = None) -> Numbers:
+    def transmit(
+        self, message: ArrayLike, slot: int = 0, blocks: int | None = None, spacing: float = 30e3
+    ) -> Numbers:
         """Its layers on a carrier of so many resource blocks: `[14, subcarriers, layers]`.
 
-        Messages `[slots, message_bits]` give so many slots in a row, along one more axis.
+        Messages `[slots, message_bits]` give so many slots in a row, along one more axis. Their
+        numbers start again where a frame at this `spacing` ends.
         """
-        slot, end = convert("slot", slot, Whole), self.first_block + self.blocks
+        end = self.first_block + self.blocks
         if (blocks := end if blocks is None else convert("blocks", blocks, Whole)) < end:
             raise ValueError(f"blocks is {blocks}, but the allocation needs a carrier of {end}")
         coded, qam = self._code.encode(message), QAM(2**self._code.symbol_bits)
@@ -132,9 +136,10 @@ class PUSCH(Options):
             qam.bits_per_symbol,
         )
         x = np.zeros((len(bits), SYMBOLS, 12 * blocks, self.layers), np.complex64)
-        for number, own in enumerate(x[:, self._span, self._band]):
-            own[...] = self._pilots(slot + number)
-            own[self._data_mask] = qam.points[qam.to_indices(bits[number])]
+        numbers = slot_numbers(slot, len(x), spacing)
+        for own, number, data in zip(x[:, self._span, self._band], numbers, bits, strict=True):
+            own[...] = self._pilots(number)
+            own[self._data_mask] = qam.points[qam.to_indices(data)]
         return x.reshape(*coded.shape[:-1], *x.shape[1:])
 
     @property

@@ -9,6 +9,7 @@ from mimodet.arrays import Numbers
 from mimodet.formats.errors import FileError, FilePath
 from mimodet.formats.records import read_records
 from mimodet.nr.carrier import Block, receive
+from mimodet.nr.frame import slot_numbers
 from mimodet.nr.pusch import PUSCH
 from mimodet.options import Whole, convert, option_names
 
@@ -103,11 +104,10 @@ def receive_rows(
             "leave that row out, or correct --slot"
         )
     last: dict[tuple[int, int | None], Block] = {}
-    in_frame, noise = max(round(keywords["spacing"] / 1500), 1), keywords.pop("noise_var")
-    for offset, own in enumerate(y):
+    noise, in_frame = keywords.pop("noise_var"), slot_numbers(first, len(y), keywords["spacing"])
+    for offset, (own, number) in enumerate(zip(y, in_frame, strict=True)):
         if now := [row for row in rows if row.slot in (None, first + offset)]:
             earlier = [last.get((row.user.rnti, row.harq)) for row in now if row.user.rv]
-            number = first if not offset else (first + offset) % in_frame
             told = None if noise is None else noise[offset]
             blocks = receive(
                 own, [row.user for row in now], number, told, earlier=earlier, **keywords

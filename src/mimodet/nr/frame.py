@@ -1,0 +1,14 @@
+"""The numbers of the slots in a frame of 10 ms."""
+
+from mimodet.options import Positive, Whole, convert
+
+_SPACINGS = 15e3, 30e3, 60e3, 120e3, 480e3, 960e3
+
+
+def slot_numbers(first: int, count: int, spacing: float) -> list[int]:
+    """Of so many slots in a row, which start again with each frame."""
+    if (spacing := convert("spacing", spacing, Positive)) not in _SPACINGS:
+        raise ValueError(f"spacing is {spacing:g}; expected one of 5G's in Hz, such as 30e3")
+    if (first := convert("slot", first, Whole)) >= (in_frame := round(spacing / 1500)):
+        raise ValueError(f"slot is {first}, but a frame at {spacing:g} Hz has 0 to {in_frame - 1}")
+    return [(first + number) % in_frame for number in range(count)]

@@ -43,12 +43,11 @@ def test_later_passes_work_only_on_what_is_undecoded(clear, monkeypatch):
     assert shapes == [(576, 2), (576, 1), (576, 1)]  # lmmse has decoded the other slots.
 
 
-def test_the_loops_work_is_reported_and_is_zero_where_it_did_not_run(clear):
-    H = clear.H.copy()
-    H[3, ..., 1] *= 0.03
-    found = clear.but(H=H).receive("joint").found
+def test_the_loops_work_is_reported_and_is_zero_where_it_did_not_run():
+    sent = send_slots(3, 8, 4, 0.02)
+    found = sent.but(H=sent.H * np.reshape([1, 0.2, 1], (3, 1, 1, 1, 1))).receive("joint").found
     assert found.work.shape == found.indices.shape[:2]
-    assert found.work.any(1).tolist() == [False, False, False, True, False, False]
+    assert found.work.any(1).tolist() == [False, True, False]
 
 
 @pytest.mark.parametrize("detector", ["joint", "joint:noise=coloured", "lmmse", "auto"])

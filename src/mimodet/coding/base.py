@@ -18,6 +18,7 @@ from mimodet.revisions import Algorithm
 Bits = NDArray[np.int8]
 Rnti = Annotated[int, Field(ge=0, le=65535)]
 
+LARGEST_LLR = 20.0  # Of the channel. Below a decoder's largest, so that a check can overrule it.
 _LEAST_BITS, _MOST_BITS = 1 << 15, 1 << 19  # Coded bits in a thread's chunk of words.
 
 

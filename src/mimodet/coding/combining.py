@@ -8,11 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mimodet.arrays import Numbers
-from mimodet.coding.base import Decoded
+from mimodet.coding.base import LARGEST_LLR, Decoded
 from mimodet.coding.ldpc.code import CodeBlock
 from mimodet.coding.transport_block import TransportBlock
-
-_LARGEST_LLR = 20.0  # Of one transmission, as the decoder has it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ def _summed(code: TransportBlock, llr: Numbers) -> Numbers:
     rows = []
     for block, _, coded in code._segments:
         graph = block.lifted_graph
-        for own in llr[coded].clip(-_LARGEST_LLR, _LARGEST_LLR).reshape(-1, block.n):
+        for own in llr[coded].clip(-LARGEST_LLR, LARGEST_LLR).reshape(-1, block.n):
             rows.append(np.bincount(graph.in_buffer, own, len(graph.circular_buffer)))
     return np.array(rows, np.float32) + (code.earlier.summed if isinstance(code, Combining) else 0)
 
@@ -69,4 +67,4 @@ class Combining(TransportBlock):
             posterior = decoded.llr + summed[..., :length]
             for block, which, coded in self._segments:
                 own = posterior[:, which][..., block.lifted_graph.in_buffer].reshape(len(llr), -1)
-                out.llr[:, coded] = own - llr[:, coded].clip(-_LARGEST_LLR, _LARGEST_LLR)
+                out.llr[:, coded] = own - llr[:, coded].clip(-LARGEST_LLR, LARGEST_LLR)

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.coding.base import Decoded
+from mimodet.coding.base import LARGEST_LLR, Decoded
 from mimodet.coding.multiplex import Multiplex
 from mimodet.engine.detection import Detection
-
-_LARGEST_LLR = 20.0  # That of a detector, so that a decoded word overrules it.
 
 
 class Feedback(NamedTuple):
@@ -22,7 +20,7 @@ class Feedback(NamedTuple):
 
     @property
     def posterior(self) -> Numbers:
-        return self.llr.clip(-_LARGEST_LLR, _LARGEST_LLR) + self.prior
+        return self.llr.clip(-LARGEST_LLR, LARGEST_LLR) + self.prior
 
 
 def extrinsic(detector: object, found: Detection, prior: Numbers | None) -> Detection:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers, read_only
-from mimodet.coding.base import Bits, Decoded
+from mimodet.coding.base import LARGEST_LLR, Bits, Decoded
 from mimodet.coding.ldpc.graph import Graph
 from mimodet.coding.ldpc.layout import (
     Layout,
@@ -31,7 +31,6 @@ from mimodet.kernels.simd import Lanes, where
 from mimodet.kernels.stopping import is_set, stop_flag
 
 _UNIT = 25
-_LARGEST_LLR = 20.0  # Of the channel. Below the largest message, so that a check can overrule it.
 LARGEST_MESSAGE = 1000
 LARGEST_CHANNEL_VALUE = 2700  # Of a filler, and of a repeated bit's sum.
 
@@ -143,7 +142,7 @@ def _decode(
 
 @inline
 def _load(llr: Numbers, channel: Numbers, sent: Numbers, fillers: Numbers, own: Numbers) -> None:
-    limit, unit = np.float32(_LARGEST_LLR), np.float32(_UNIT)
+    limit, unit = np.float32(LARGEST_LLR), np.float32(_UNIT)
     for i in range(len(llr)):
         size = np.int32(min(abs(llr[i]), limit) * unit + np.float32(0.5))
         size = max(size, np.int32(llr[i] != 0))  # However faint, an LLR keeps its sign.

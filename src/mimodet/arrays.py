@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -117,3 +118,11 @@ def returned(
         raise ValueError(f"{who} with {'a negative value' if is_finite else 'NaN or infinity'}")
     array = array[(None,) * (len(shape) - array.ndim)]
     return array if len(array) == shape[0] else np.repeat(array, shape[0], 0)
+
+
+def equal_ones(values: Iterable[Hashable]) -> list[list[int]]:
+    """The places of each distinct value."""
+    places: dict[Hashable, list[int]] = {}
+    for place, value in enumerate(values):
+        places.setdefault(value, []).append(place)
+    return list(places.values())

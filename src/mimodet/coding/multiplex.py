@@ -1,11 +1,11 @@
 """Users side by side, each with its own code, constellation and layers."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.arrays import Numbers, equal_ones
 from mimodet.coding.base import Bits, Code, Decoded
 from mimodet.coding.frames import Frame
 from mimodet.modulation.constellation import as_modulation
@@ -26,13 +26,6 @@ class _Group(NamedTuple):
     def collect(self, llr: Numbers) -> Numbers:
         words = llr.reshape(len(llr), -1).take(self.places, 1)
         return words if self.signs is None else np.multiply(words, self.signs, words)
-
-
-def _equal_ones(values: Sequence[Hashable]) -> list[list[int]]:
-    places: dict[Hashable, list[int]] = {}
-    for place, value in enumerate(values):
-        places.setdefault(value, []).append(place)
-    return list(places.values())
 
 
 def _but_for_scrambling(frame: Frame) -> Any:
@@ -59,7 +52,7 @@ class Multiplex:
         self._groups: list[_Group] = []
         owners: list[int] = []
         sizes: list[int] = []
-        for users in _equal_ones([_but_for_scrambling(frame) for frame in frames]):
+        for users in equal_ones([_but_for_scrambling(frame) for frame in frames]):
             code, places, signs = frames[users[0]].code, self._places(users), None
             if len({frames[user].code._scrambler_seed for user in users}) > 1:
                 signs = (
@@ -102,7 +95,7 @@ class Multiplex:
     @property
     def twins(self) -> list[list[int]]:
         """Each set of users who have one code and scrambler, and so each other's codewords."""
-        return [users for users in _equal_ones(self.frames) if len(users) > 1]
+        return [users for users in equal_ones(self.frames) if len(users) > 1]
 
     def failed_users(self, failed: Numbers) -> Numbers:
         """[count, users]: those that have a word among the `failed` [count, words]."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers
+from mimodet.arrays import Numbers, as_numbers, equal_ones
 from mimodet.coding.combining import Combining, SoftBuffer
 from mimodet.coding.transport_block import TransportBlock
 from mimodet.engine.noise import as_variances
@@ -149,10 +149,7 @@ def _groups(users: list[PUSCH]) -> list[list[int]]:
             raise ValueError(
                 f"{pair} share resource blocks and the DMRS port {min(ports)}; expected other ports"
             )
-    groups: dict[tuple[int, int], list[int]] = {}
-    for number, user in enumerate(users):
-        groups.setdefault((user.first_symbol, user.first_block), []).append(number)
-    return list(groups.values())
+    return equal_ones((user.first_symbol, user.first_block) for user in users)
 
 
 def _sequence_of(user: PUSCH) -> tuple[int, int, int]:

@@ -78,6 +78,11 @@ def coverage(sends: Numbers) -> Numbers:
     return gaps <= np.maximum(2 * gaps.min(0), _CLOSE)
 
 
+def regions(covers: Numbers) -> list[tuple[Numbers, Numbers]]:
+    """Masks of the rows of a `coverage` that serve together, and of the subcarriers they serve."""
+    return [(used, (used == covers.T).all(1)) for used in np.unique(covers, axis=1).T]
+
+
 def without_sparse_ones(pilots: Numbers) -> Numbers:
     """Pilots [symbols, subcarriers, tx], on the elements where they cover for some stream."""
     sends = pilots != 0

@@ -53,7 +53,7 @@ class Answer(NamedTuple):
     terms: Numbers  # [windows, width, tx, polynomials, rx]
     variance: Numbers  # [symbols, width, tx]
     # As a detector is to see them:
-    whitened: Numbers  # like `terms`, or that very array
+    whitened: Numbers  # like `terms`
     y: Numbers
     noise_var: Numbers  # [windows, width, symbols]
 

@@ -11,7 +11,7 @@ from mimodet.channels.slots import SlotChannel
 from mimodet.kernels.compile import kernel
 from mimodet.modulation.cells import Cells
 from mimodet.modulation.grid import Grid, cells_of
-from mimodet.modulation.pilots import coverage
+from mimodet.modulation.pilots import coverage, regions
 from mimodet.receivers.estimate import ChannelEstimate
 from mimodet.receivers.estimators.base import Estimator
 from mimodet.receivers.slots import Slots
@@ -94,9 +94,9 @@ def _in_time(symbols: Numbers, covers: Numbers, *rule: Any) -> Any:
     from scipy import sparse
 
     matrices = []
-    for used in np.unique(covers, axis=1).T:
+    for used, served in regions(covers):
         time = _interpolation(symbols[used], *rule) @ np.eye(len(used))[used]
-        subcarriers = sparse.diags_array(1.0 * (used == covers.T).all(1))
+        subcarriers = sparse.diags_array(1.0 * served)
         matrices.append(sparse.kron(sparse.csr_array(time), subcarriers, "csr"))
     return sum(matrices)
 

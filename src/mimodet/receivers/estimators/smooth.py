@@ -9,6 +9,7 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel, new_terms
 from mimodet.modulation.grid import Grid, cells_of
+from mimodet.modulation.pilots import regions
 from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Measurement, Observation
 from mimodet.receivers.estimators import doppler
 from mimodet.receivers.estimators.base import Estimator
@@ -186,7 +187,7 @@ def at_pilots(fit: Fit, symbols: Numbers) -> Numbers:
     for number, comb in enumerate(fit.combs):
         apart[np.isin(symbols, comb.symbols), number] = -1
     h = np.empty((len(fit.shift), len(symbols), width, fit.h[0].shape[1]), np.complex64)
-    for used, part in _regions(np.array([comb.covers for comb in fit.combs])):
+    for used, part in regions(np.array([comb.covers for comb in fit.combs])):
         for place, number in enumerate(np.where(used, apart, np.inf).argmin(1)):
             turn = turning(fit.shift, symbols[[place]] - times[number], 1)
             h[:, place, part] = (fit.h[number][..., part] * turn[..., None]).mT
@@ -231,7 +232,7 @@ def _over_slot(fits: list[Fit], noise: Numbers, grid: Grid) -> tuple[SlotChannel
             + excess[:, None, None] * fit.combs[0].noise
         )
         ramp = turning(-fit.delay, np.arange(width), width)
-        for used, part in _regions(covers):
+        for used, part in regions(covers):
             own, noisy = h[:, used][..., part], passed[:, used][..., part] * noise[:, None, None]
             independent = fit.of_taps("fitted")[:, used].mean(1) * rx
             weights, drift = _in_time(
@@ -247,15 +248,6 @@ def _over_slot(fits: list[Fit], noise: Numbers, grid: Grid) -> tuple[SlotChannel
             variance[..., t][:, :, part] = error
     turn = np.stack([turning(fit.shift, symbols, grid.symbols) for fit in fits], 2)
     return SlotChannel.of(basis, terms, turn), variance
-
-
-def _regions(covers: Numbers) -> list[tuple[Numbers, Numbers | slice]]:
-    """The combs that serve together, and the subcarriers that they serve. A hop has several."""
-    if covers.all():
-        return [(covers[:, 0], slice(None))]
-    return [
-        (used, np.flatnonzero((used == covers.T).all(1))) for used in np.unique(covers, axis=1).T
-    ]
 
 
 def _in_time(

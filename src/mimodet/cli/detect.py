@@ -202,16 +202,8 @@ def _slot_receiver(
 ) -> Any:
     from mimodet.receivers.receive import choose_receiver
 
-    receiver: Any = choose_receiver(detector, estimator, has_H, "smooth" if learns else default)
-    if learns and hasattr(receiver, "noise"):
-        return replace(receiver, noise="coloured")
-    if learns and not hasattr(getattr(receiver, "estimator", None), "noise"):
-        raise ValueError("--learn-noise on slots needs the estimator smooth or adaptive")
-    return (
-        replace(receiver, estimator=replace(receiver.estimator, noise="coloured"))
-        if learns
-        else receiver
-    )
+    receiver = choose_receiver(detector, estimator, has_H, "smooth" if learns else default)
+    return receiver._learning_noise() if learns else receiver
 
 
 def _in_slots(

@@ -57,6 +57,10 @@ class Receiver(Algorithm):
         if slots.noise_var is None and not self.finds_noise:
             raise ValueError(f"noise_var is missing, and {self} needs it")
 
+    def _learning_noise(self) -> "Receiver":
+        """One that estimates the noise's covariance."""
+        raise ValueError("--learn-noise on slots needs the estimator smooth or adaptive")
+
     def receive(self, slots: Slots) -> Any:
         """LLRs `[slots, data elements, tx, bits]`, or those and a ChannelEstimate.
 

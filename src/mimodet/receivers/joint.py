@@ -89,6 +89,9 @@ class Joint(Receiver):
     def finds_noise(self) -> bool:  # type: ignore[override]
         return self._loop.finds_noise
 
+    def _learning_noise(self) -> Receiver:
+        return replace(self, noise="coloured")
+
     def check(self, slots: Slots) -> None:
         self._loop.check(slots)
 

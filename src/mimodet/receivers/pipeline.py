@@ -1,6 +1,6 @@
 """A slot's way: estimate, detect, decode, and again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -13,6 +13,7 @@ from mimodet.parts import part
 from mimodet.receivers.base import Outcome, Receiver
 from mimodet.receivers.estimate import FullEstimate
 from mimodet.receivers.estimators.base import Estimator, completed
+from mimodet.receivers.estimators.smooth import NoiseFinder
 from mimodet.receivers.pieces import detect_again, detect_slots
 from mimodet.receivers.slots import Slots
 from mimodet.receivers.turbo import Feedback, Turbo
@@ -48,6 +49,11 @@ class Pipeline(Receiver):
     @property
     def finds_noise(self) -> bool:  # type: ignore[override]
         return self.estimator.finds_noise
+
+    def _learning_noise(self) -> Receiver:
+        if not isinstance(self.estimator, NoiseFinder):
+            return super()._learning_noise()
+        return replace(self, estimator=replace(self.estimator, noise="coloured"))
 
     def check(self, slots: Slots) -> None:
         self.estimator.check(slots)

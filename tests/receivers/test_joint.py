@@ -45,7 +45,7 @@ def test_later_passes_work_only_on_what_is_undecoded(clear, monkeypatch):
 
 def test_the_loops_work_is_reported_and_is_zero_where_it_did_not_run():
     sent = send_slots(3, 8, 4, 0.02)
-    found = sent.but(H=sent.H * np.reshape([1, 0.2, 1], (3, 1, 1, 1, 1))).receive("joint").found
+    found = sent.but(H=sent.H * np.reshape([1, 0.1, 1], (3, 1, 1, 1, 1))).receive("joint").found
     assert found.work.shape == found.indices.shape[:2]
     assert found.work.any(1).tolist() == [False, True, False]
 

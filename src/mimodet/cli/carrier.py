@@ -8,6 +8,7 @@ import numpy as np
 from mimodet.cli.common import print_table
 from mimodet.files.captures import save_arrays
 from mimodet.files.slot_captures import Carrier
+from mimodet.nr.carrier import Block
 from mimodet.nr.schedule import read_rows, receive_rows
 
 _FIGURES = {
@@ -38,20 +39,13 @@ def detect_carrier(
         [np.pad(b.message, (0, sizes.max() - len(b.message))) for b in blocks]
     )
     save_arrays(out, arrays)
-    cells = [
-        [
-            *map(
-                str,
-                (slot, block.user.rnti, len(block.message), "fails" if block.failed else "holds"),
-            ),
-            *(
-                f"{block.snr_db:z.1f}",
-                f"{1e6 * block.delay:z.2f}",
-                f"{block.frequency_offset:z.0f}",
-            ),
-        ]
-        for slot, block in zip(slots, blocks, strict=True)
-    ]
+    cells = [_cells(slot, block) for slot, block in zip(slots, blocks, strict=True)]
     title = f"Decoded {(~arrays['failed']).sum():,} of {len(blocks):,} blocks"
     print_table(title, ["slot", "rnti", "bits", "CRC", *_FIGURES.values()], cells)
     print(f"Wrote {out}")
+
+
+def _cells(slot: int, block: Block) -> list[str]:
+    facts = slot, block.user.rnti, len(block.message), "fails" if block.failed else "holds"
+    figures = f"{block.snr_db:z.1f}", f"{1e6 * block.delay:z.2f}", f"{block.frequency_offset:z.0f}"
+    return [*map(str, facts), *figures]

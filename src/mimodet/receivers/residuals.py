@@ -1,7 +1,6 @@
 """What the residuals y − Hx of many vectors on one channel say of the noise."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +9,7 @@ from mimodet.arrays import Numbers, as_numbers, unbroadcast
 from mimodet.detectors.linear.lmmse import LMMSE
 from mimodet.engine.detection import Detection
 from mimodet.engine.plausibility import find_contradictions
-from mimodet.engine.request import make_request
+from mimodet.engine.request import Request, make_request
 from mimodet.engine.whitening import whiten
 from mimodet.limits import check_memory
 from mimodet.modulation.constellation import Constellation
@@ -20,9 +19,8 @@ _MOST_ROUNDS = 20
 _FAR = 2.0  # By which a beam must pass the most that white noise reaches in so many vectors.
 
 
-def _shared_axes(y: Numbers, H: Numbers, qam: Any) -> tuple[tuple[int, ...], int]:
+def _shared_axes(request: Request) -> tuple[tuple[int, ...], int]:
     """The leading axes along which H stays the same, and the vectors on each channel."""
-    request = make_request(y, H, 1.0, qam)
     return tuple(np.flatnonzero(request.shared).tolist()), request.sharing
 
 
@@ -54,7 +52,7 @@ def learn_noise(
     `noise_var` serves for the first ones. Many vectors must share each channel.
     """
     y, H = as_numbers("y", y), as_numbers("H", H)
-    (axes, count), H = _shared_axes(y, H, qam), unbroadcast(H, 2)
+    (axes, count), H = _shared_axes(make_request(y, H, 1.0, qam)), unbroadcast(H, 2)
     if count < _FEWEST * y.shape[-1]:
         raise ValueError(
             f"learning the noise takes {_FEWEST * y.shape[-1]} vectors on each channel, "
@@ -81,11 +79,8 @@ def check_fit(y: ArrayLike, H: ArrayLike, noise_var: ArrayLike, found: Detection
         raise ValueError(
             f"found has shape {found.indices.shape}; expected {(*request.shape, request.tx)}"
         )
-    messages, (axes, count), rx = (
-        find_contradictions(y, H, noise_var, found),
-        _shared_axes(y, H, found.qam),
-        request.rx,
-    )
+    messages = find_contradictions(y, H, noise_var, found)
+    (axes, count), rx = _shared_axes(request), request.rx
     if count < _FEWEST * rx or rx == 1 or not (noise := np.asarray(noise_var, float)).all():
         return messages
     deviation = np.sqrt(noise if noise.ndim > len(request.shape) else noise[..., None])

@@ -107,11 +107,8 @@ class BlockReceiver:
             raise ValueError(f"y has shape {y.shape}; expected {expected}: [frame.length, rx]")
         y = self._scaled(y)
         found = self._learner.detect(y, frame.code.is_soft)
-        llr, words = (
-            found.bits - 0.5 if found.llr is None else found.llr,
-            frame.code.words_per_frame,
-        )
-        bits, failed, _ = self._multiplex.decode(llr[None], soft=False)
+        words = frame.code.words_per_frame
+        bits, failed, _ = self._multiplex.decode(self._multiplex.llrs_of(found), soft=False)
         (indices,), failed = self._multiplex.encode(bits), failed.reshape(-1, words)
         trusted = np.asarray(~failed.any(-1))
         distance = np.mean(frame.qam.to_bits(indices) != found.bits)

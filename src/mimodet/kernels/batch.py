@@ -1,13 +1,11 @@
 """What a detector's kernel is given: a chunk of problems in lanes, and room for its answers."""
 
 import enum
-from typing import Any, NamedTuple
-
-from numba import types
+from dataclasses import dataclass
 
 from mimodet.kernels.arrays import Array
+from mimodet.kernels.bundles import Bundle
 from mimodet.kernels.compile import inline
-from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.random import Key
 from mimodet.kernels.simd import Lanes
 
@@ -24,7 +22,8 @@ class Needs(enum.Flag):
     CUT_SHORT = enum.auto()
 
 
-class Batch(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Batch(Bundle):
     """Each lane of a group holds one channel, scaled to unit mean gain, and a run of vectors.
 
     n = 2·tx counts the coordinates of the real model. An array that a detector has not asked
@@ -58,25 +57,6 @@ class Batch(NamedTuple):
     @property
     def width(self) -> int:
         return int(self.mean.values.shape[-1])
-
-    @property
-    def _numba_type_(self) -> Any:
-        """Numba would take longer to work this out than a small batch takes to run."""
-        kind = self.gram._numba_type_.name
-        if kind not in _TYPES:
-            members = [
-                value._numba_type_
-                if isinstance(value, LaneArray)
-                else types.UniTuple(types.int64, 3)
-                if isinstance(value, tuple)
-                else types.int64
-                for value in self
-            ]
-            _TYPES[kind] = types.NamedTuple(members, Batch)
-        return _TYPES[kind]
-
-
-_TYPES: dict[str, Any] = {}
 
 
 @inline

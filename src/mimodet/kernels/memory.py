@@ -111,7 +111,7 @@ def fields(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, list
 @unbox(ArrayType)
 def _unbox(kind: ArrayType, source: Any, boxing: Any) -> Any:
     builder, python = boxing.builder, boxing.pyapi
-    found = python.object_getattr(source, _interned(boxing, "place"))
+    found = attribute_of(boxing, source, "place")
     place = boxing.unbox(types.UniTuple(types.intp, 1 + kind.ndim), found).value
     python.decref(found)
     address, *shape = cgutils.unpack_tuple(builder, place)
@@ -119,8 +119,8 @@ def _unbox(kind: ArrayType, source: Any, boxing: Any) -> Any:
     return NativeValue(make_array(boxing.context, builder, kind, data, shape))
 
 
-def _interned(boxing: Any, name: str) -> Any:
-    """A Python string that is made once. A new one for each array would slow down small calls."""
+def attribute_of(boxing: Any, source: Any, name: str) -> Any:
+    """The name's Python string is made once. A new one for each array would slow small calls."""
     builder, python, label = boxing.builder, boxing.pyapi, f"interned.{name}"
     if label not in builder.module.globals:
         slot = cgutils.add_global_variable(builder.module, python.pyobj, label)
@@ -131,4 +131,4 @@ def _interned(boxing: Any, name: str) -> Any:
         intern = cgutils.get_or_insert_function(builder.module, kind, "PyUnicode_InternFromString")
         text = boxing.context.insert_const_string(builder.module, name)
         builder.store(builder.call(intern, [text]), slot)
-    return builder.load(slot)
+    return python.object_getattr(source, builder.load(slot))

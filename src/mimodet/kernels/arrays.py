@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed, lower_builtin
-from numba.core.typing.templates import AbstractTemplate
 from numba.core.typing.templates import infer_global as infer
 from numba.extending import (
     intrinsic,
@@ -19,7 +18,7 @@ from numba.extending import (
 
 from mimodet.kernels.compile import inline
 from mimodet.kernels.memory import ALIGNMENT, ArrayType, fields, full_width, make_array
-from mimodet.kernels.simd import Lanes, LanesType
+from mimodet.kernels.simd import Lanes, LanesType, Template
 
 Array: TypeAlias = Any  # For annotations: a LaneArray as a kernel sees it.
 
@@ -51,7 +50,7 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[An
 
 
 @infer(operator.getitem)
-class _GetItem(AbstractTemplate):
+class _GetItem(Template):
     def generic(self, args: Any, keywords: Any) -> Any:
         array, index = args
         if not isinstance(array, ArrayType):
@@ -61,7 +60,7 @@ class _GetItem(AbstractTemplate):
 
 
 @infer(operator.setitem)
-class _SetItem(AbstractTemplate):
+class _SetItem(Template):
     def generic(self, args: Any, keywords: Any) -> Any:
         array, index, _ = args
         if isinstance(array, ArrayType) and _count(index) == array.ndim:
@@ -70,7 +69,7 @@ class _SetItem(AbstractTemplate):
 
 
 @infer(len)
-class _Length(AbstractTemplate):
+class _Length(Template):
     def generic(self, args: Any, keywords: Any) -> Any:
         return types.intp(*args) if isinstance(args[0], ArrayType) else None
 

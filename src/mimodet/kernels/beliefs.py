@@ -17,7 +17,7 @@ from mimodet.kernels.alphabet import (
 )
 from mimodet.kernels.arrays import Array, fill, part, real_zeros
 from mimodet.kernels.batch import Batch
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline, kernel
 from mimodet.kernels.maths import broadcast, clip, exp, first_lane, fma, make_complex, maximum
 from mimodet.kernels.simd import Lanes, where
 
@@ -109,7 +109,7 @@ def _squares(x: Lanes) -> Lanes:
     return make_complex(x.real * x.real, x.imag * x.imag)
 
 
-@kernel
+@helper
 def soften(
     batch: Batch, means: Array, precisions: Array, logits: Array, x: Array, variances: Array
 ) -> None:

@@ -12,7 +12,7 @@ from mimodet.kernels.simd import Lanes
 @inline
 def rounding_floor(diagonal: Lanes) -> Lanes:
     """The least loading that a stream's entry of the Gram matrix can feel."""
-    return maximum(4 * epsilon(diagonal) * diagonal.real, epsilon(diagonal) ** 2)
+    return maximum(4 * epsilon(diagonal) * diagonal.real, epsilon(diagonal) * epsilon(diagonal))
 
 
 @inline

@@ -12,7 +12,7 @@ from numba.extending import overload
 
 from mimodet.kernels.arrays import Array, fill, on_stack, width, zeros
 from mimodet.kernels.blas import ADJOINT, LOWER, NON_UNIT, PLAIN, routine
-from mimodet.kernels.compile import OPTIONS, inline, kernel
+from mimodet.kernels.compile import HELPER_OPTIONS, helper, inline
 from mimodet.kernels.maths import conj, fma, maximum, sqrt, squared
 from mimodet.kernels.simd import Lanes
 from mimodet.kernels.tiles import add_products, tile_side
@@ -58,7 +58,7 @@ def entry(gram: Array, i: int, j: int, like: Array) -> Lanes:
     raise NotImplementedError("only kernels can call this")
 
 
-@overload(factorise, jit_options=OPTIONS, strict=False)
+@overload(factorise, jit_options=HELPER_OPTIONS, strict=False)
 def _choose_factorise(factor: Any, gram: Any, loading: Any, inverse_diagonal: Any) -> Any:
     chosen = _factorise_lapack if factor.lanes.width == 1 else _factorise_tiled
     return lambda factor, gram, loading, inverse_diagonal: chosen(
@@ -66,13 +66,13 @@ def _choose_factorise(factor: Any, gram: Any, loading: Any, inverse_diagonal: An
     )
 
 
-@overload(solve, jit_options=OPTIONS, strict=False)
+@overload(solve, jit_options=HELPER_OPTIONS, strict=False)
 def _choose_solve(factor: Any, x: Any) -> Any:
     chosen = _solve_lapack if factor.lanes.width == 1 else _solve_tiled
     return lambda factor, x: chosen(factor, x)
 
 
-@overload(entry, jit_options={**OPTIONS, "forceinline": True}, strict=False)
+@overload(entry, jit_options={**HELPER_OPTIONS, "forceinline": True}, strict=False)
 def _choose_entry(gram: Any, i: Any, j: Any, like: Any) -> Callable[..., Any]:
     def real_model(gram: Array, i: int, j: int, like: Array) -> Lanes:
         value = gram[i >> 1, j >> 1]
@@ -159,7 +159,7 @@ def _close_panel(factor: Array, tile: Array, gram: Array, loading: Array, row: i
                 tile[cell] = fma(tile[r * side + c], conj(tile[later * side + c]), tile[cell])
 
 
-@kernel
+@helper
 def _factorise_tiled(factor: Array, gram: Array, loading: Array, inverse_diagonal: Array) -> None:
     side = tile_side(factor)
     n, tiles = len(loading), len(gram) // 2
@@ -189,7 +189,7 @@ def _factorise_tiled(factor: Array, gram: Array, loading: Array, inverse_diagona
                     inverse_diagonal[row * side + r] = norm
 
 
-@kernel
+@helper
 def _solve_tiled(factor: Array, x: Array) -> None:
     side = tile_side(factor)
     part = on_stack(side, factor)
@@ -221,7 +221,7 @@ def _solve_tiled(factor: Array, x: Array) -> None:
             x[k] = total
 
 
-@kernel
+@helper
 def _factorise_lapack(factor: Array, gram: Array, loading: Array, inverse_diagonal: Array) -> None:
     """Leaves L⁻¹ in `factor`, in Fortran's order."""
     n = len(loading)
@@ -242,7 +242,7 @@ def _factorise_lapack(factor: Array, gram: Array, loading: Array, inverse_diagon
         inverse_diagonal[j] = total
 
 
-@kernel
+@helper
 def _solve_lapack(factor: Array, x: Array) -> None:
     _trmv((LOWER, PLAIN, NON_UNIT, len(x), factor, len(x), x, 1))
     _trmv((LOWER, ADJOINT, NON_UNIT, len(x), factor, len(x), x, 1))

@@ -138,7 +138,7 @@ def _normalise(batch: Batch, group: int) -> bool:
         batch.energy[group, vector] *= scale
         in_range &= batch.energy[group, vector] < MAX_POWER
         noise = batch.noise[group, vector] * scale
-        batch.noise[group, vector] = clip(noise, epsilon(gain) ** 2, MAX_POWER)
+        batch.noise[group, vector] = clip(noise, epsilon(gain) * epsilon(gain), MAX_POWER)
     return not any_lane(~in_range)
 
 

@@ -1,12 +1,12 @@
 """Products and triangular solves with a Gram matrix, of which only the lower triangle is read."""
 
 from mimodet.kernels.arrays import Array
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline
 from mimodet.kernels.maths import broadcast, conj, fma
 from mimodet.kernels.simd import Lanes
 
 
-@kernel
+@helper
 def multiply(gram: Array, x: Array, out: Array) -> None:
     """out = gram · x. Each entry is loaded once and used twice, two rows at a time."""
     n = len(x)

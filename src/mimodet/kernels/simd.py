@@ -6,7 +6,7 @@ over all lanes, and a comparison gives a mask for `where`. Lanes are real, compl
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numba
 from llvmlite import binding, ir
@@ -74,6 +74,12 @@ class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: LanesType) -> None:
         vector = ir.VectorType(manager.lookup(lanes.real.dtype).get_value_type(), lanes.width)
         super().__init__(manager, lanes, ir.ArrayType(vector, 2) if lanes.is_complex else vector)
+
+
+class Template(AbstractTemplate):
+    """Numba tries those for the CPU before its many generic ones, which is far quicker."""
+
+    metadata: ClassVar = {"target": "cpu"}
 
 
 def common_type(*operands: Any) -> Any:
@@ -170,7 +176,7 @@ def _define(operators: tuple[Any, ...], emit: Callable[..., Any], *, mask: bool 
         return emit(builder, *operands_of(context, builder, signature, values))
 
     for function in operators:
-        infer(function)(type("LanesOperator", (AbstractTemplate,), {"generic": generic}))
+        infer(function)(type("LanesOperator", (Template,), {"generic": generic}))
         lower_builtin(function, LanesType)(lower)
         for other in (LanesType, types.Number, types.Boolean):
             lower_builtin(function, LanesType, other)(lower)

@@ -25,7 +25,7 @@ from mimodet.coding.ldpc.layout import (
     words_together,
 )
 from mimodet.kernels.arrays import Array, fill, width, window
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline, kernel
 from mimodet.kernels.maths import broadcast, excess, high_product, lane_bits, minimum
 from mimodet.kernels.simd import Lanes, where
 from mimodet.kernels.stopping import is_set, stop_flag
@@ -196,7 +196,7 @@ def _combine(a: Lanes, b: Lanes, is_exact: bool) -> Lanes:
     return minimum(a, b) - high_product(near * near, near) + high_product(far * far, far)
 
 
-@kernel
+@helper
 def _iterate(
     layout: Layout, reads: Numbers, beliefs: Array, messages: Array, scratch: Array, rule: Rule
 ) -> None:

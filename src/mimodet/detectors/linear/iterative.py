@@ -8,7 +8,7 @@ from mimodet.kernels.arrays import Array, as_complex, as_real, real_zeros, zeros
 from mimodet.kernels.batch import Batch, set_stream
 from mimodet.kernels.cavity import cavity, rounding_floor
 from mimodet.kernels.cholesky import factorise, new_factor
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline, kernel
 from mimodet.kernels.maths import any_lane, broadcast, clip, maximum, squared
 from mimodet.kernels.products import multiply, solve_lower, solve_upper
 from mimodet.kernels.simd import Lanes
@@ -51,7 +51,7 @@ def set_scale(splitting: int, gram: Array, noise: Lanes, omega: Lanes, scale: Ar
         scale[i] = omega if splitting == IDENTITY else omega / (gram[i, i].real + noise)
 
 
-@kernel
+@helper
 def precondition(splitting: int, gram: Array, scale: Array, x: Array) -> None:
     """Replace x by M⁻¹x."""
     if splitting in (IDENTITY, DIAGONAL):

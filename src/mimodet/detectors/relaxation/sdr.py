@@ -15,7 +15,7 @@ from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import levels_of
 from mimodet.kernels.chain import new_chain, record_chain, refresh
 from mimodet.kernels.cholesky import entry
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline, kernel
 from mimodet.kernels.maths import any_lane, broadcast, fma, maximum, sqrt, squared
 from mimodet.kernels.products import inner
 from mimodet.kernels.random import normal, philox
@@ -119,7 +119,7 @@ def _turn(V: Array, i: int, coupling: Array, matched: Lanes, row: Array, going: 
     return moved
 
 
-@kernel
+@helper
 def _draw_direction(batch: Batch, group: int, vector: int, number: int, out: Array) -> None:
     """A random unit vector, fixed by the seed, the vector's position and the number."""
     low, high = batch.position[group, vector, 0], batch.position[group, vector, 1]

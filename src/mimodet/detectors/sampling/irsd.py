@@ -23,7 +23,7 @@ from mimodet.kernels.chain import (
     resolved_noise,
     start_at_mean,
 )
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline, kernel
 from mimodet.kernels.maths import broadcast, clip, log, minimum
 from mimodet.kernels.simd import Lanes
 from mimodet.kernels.stopping import is_set
@@ -115,7 +115,7 @@ def _log_target(chain: Chain, weight: Array) -> Lanes:
     return total
 
 
-@kernel
+@helper
 def _propose(
     chain: Chain, gram: Array, weight: Array, levels: Array, given: Array, draw: bool, rules: _Rules
 ) -> Array:

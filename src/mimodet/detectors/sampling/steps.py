@@ -4,7 +4,7 @@ from mimodet.kernels.alphabet import MAX_MEAN, level_at, log_ratio, nearest
 from mimodet.kernels.arrays import Array, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.chain import Chain, curvature, refresh
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline
 from mimodet.kernels.maths import broadcast, clip, exp, log, minimum, rint
 from mimodet.kernels.random import philox, uniform
 from mimodet.kernels.simd import Lanes, where
@@ -15,7 +15,7 @@ def new_uniforms(count: int, batch: Batch) -> Array:
     return real_zeros((count + 3) // 4 * 4, batch.levels)
 
 
-@kernel
+@helper
 def draw_uniforms(
     out: Array, batch: Batch, group: int, vector: int, attempt: int, step: int
 ) -> None:

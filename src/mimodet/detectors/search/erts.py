@@ -20,7 +20,7 @@ from mimodet.kernels.alphabet import level_number
 from mimodet.kernels.arrays import Array
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.chain import quality, resolved_noise
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.compile import helper, inline, kernel
 from mimodet.kernels.maths import broadcast, first_lane, min_lanes
 from mimodet.kernels.memory import LaneArray, full_width
 from mimodet.kernels.simd import where
@@ -150,7 +150,7 @@ def _best_move(lanes: Array, step: float, now: int, record_gap: float) -> tuple[
     return first_lane(overall), int(first_lane(min_lanes(where(least == overall, choice, 1e9))))
 
 
-@kernel
+@helper
 def _walk(
     batch: ScalarBatch,
     group: int,

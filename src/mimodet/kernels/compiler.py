@@ -9,7 +9,7 @@ from typing import Any
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
-from numba.core.types import unliteral
+from numba.core.types.misc import unliteral
 
 # Passes for what no kernel has: with blocks, closures, literal loops and array expressions.
 _UNUSED = {

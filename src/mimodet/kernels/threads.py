@@ -20,6 +20,9 @@ from mimodet.options import convert
 Result = TypeVar("Result")
 ThreadCount = Annotated[int, Field(ge=1, le=1024)]
 
+_WORTH_SHARING = 5e5  # Nanoseconds. Waking a thread and hearing back takes up to 1e5.
+_NOTICEABLE = 2e7  # As a delay of Ctrl-C.
+
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -79,6 +82,13 @@ def run_all(task: Callable[[int], Result], count: int, may_block: bool = False) 
         if failures:
             raise failures[0]
     return [results[number] for number in range(count)]
+
+
+def share(task: Callable[[int], Result], count: int, work: float) -> list[Result]:
+    """As `run_all`, for about so many nanoseconds of work. Little is done on this thread alone."""
+    if work < _WORTH_SHARING:
+        return [task(number) for number in range(count)]
+    return run_all(task, count, work > _NOTICEABLE)
 
 
 def _wait(futures: list[Future[None]], until: str) -> None:

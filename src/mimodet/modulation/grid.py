@@ -174,6 +174,14 @@ class Grid(Algorithm):
         """The numbers of the data's elements, counted through the slot."""
         return np.flatnonzero(self.data_mask)
 
+    @cached_property
+    def _pilot_symbols(self) -> Numbers:
+        return np.flatnonzero(self.pilot_array.any((1, 2)))
+
+    @cached_property
+    def _shares_pilots(self) -> bool:
+        return bool(((self.pilot_array != 0).sum(2) > 1).any())
+
     @property
     def data_elements(self) -> int:
         return len(self.data_places)

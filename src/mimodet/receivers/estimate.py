@@ -92,3 +92,11 @@ class FullEstimate(ChannelEstimate):
         return FullEstimate(
             self.channel.updated(slots, new.channel), variance, seen, state, self.measured
         )
+
+
+def with_errors(noise_var: Numbers, variance: Numbers, energies: Numbers) -> Numbers:
+    """The noise, and what errors of this variance [..., tx] add to it at these energies."""
+    total = noise_var + (variance[..., 0] if energies[0] == 1 else variance[..., 0] * energies[0])
+    for t in range(1, len(energies)):
+        total += variance[..., t] if energies[t] == 1 else variance[..., t] * energies[t]
+    return total

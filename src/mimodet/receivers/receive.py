@@ -29,7 +29,7 @@ from mimodet.receivers.caveats import Kept, find_mix_ups, mix_up_caveats, networ
 from mimodet.receivers.estimate import Measurement
 from mimodet.receivers.estimators.disturbances import spur_power
 from mimodet.receivers.estimators.registry import ESTIMATORS
-from mimodet.receivers.estimators.smooth import fit_pilots, measure
+from mimodet.receivers.estimators.smooth import fit_pilots
 from mimodet.receivers.pieces import join, slots_at_once
 from mimodet.receivers.registry import choose
 from mimodet.receivers.slots import Context, Slots, Truth
@@ -80,7 +80,7 @@ def measure_slots(y: Numbers, grid: Grid) -> Measurement:
     parts = []
     for slot in range(len(y)):
         slots, scale = _in_range(slice(slot, slot + 1), y, grid, None, None, Context(), None)
-        parts.append((measure(*fit_pilots(slots.y, grid, None, spur_power(slots.y, grid))), scale))
+        parts.append((fit_pilots(slots.y, grid, None, spur_power(slots.y, grid))[1], scale))
     return _in_given_scale(parts)
 
 

@@ -11,12 +11,12 @@ from mimodet.kernels.threads import run_all
 from mimodet.modulation.grid import cells_of, pilot_spacing, pilot_terms
 from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Observation
 from mimodet.receivers.estimators import band as steps
-from mimodet.receivers.estimators.combs import usual_profile
 from mimodet.receivers.estimators.disturbances import spur_power
 from mimodet.receivers.estimators.doppler import polynomials
 from mimodet.receivers.estimators.offsets import turning
-from mimodet.receivers.estimators.smooth import NoiseFinder, Smooth, at_pilots, fit_pilots, measure
+from mimodet.receivers.estimators.smooth import NoiseFinder, Smooth, fit_pilots
 from mimodet.receivers.estimators.statistics import first_prior
+from mimodet.receivers.estimators.taps import usual_profile
 from mimodet.receivers.estimators.wiener import bands, in_windows
 from mimodet.receivers.slots import Slots
 
@@ -44,14 +44,17 @@ class Adaptive(NoiseFinder):
         (count, symbols, subcarriers, rx, tx), grid = slots._shape, slots.grid
         kind = "white" if self.noise == "given" and slots.noise_var is None else self.noise
         spurs = spur_power(slots.y, grid)
-        fits, noise = fit_pilots(slots.y, grid, slots.noise_var if kind == "given" else None, spurs)
-        measured, each = measure(fits, noise), list(bands(subcarriers, rx * tx))
+        fits, measured = fit_pilots(
+            slots.y, grid, slots.noise_var if kind == "given" else None, spurs
+        )
+        noise, each = measured.noise_var, list(bands(subcarriers, rx * tx))
+        spurs = np.zeros((count, subcarriers), np.float32) if spurs is None else spurs
         # Symbols with phase-tracking pilots alone say too little for the filter's separable form.
         used = np.unique(
             np.concatenate([cells.elements for cells in cells_of(grid)]) // subcarriers
         )
         basis = pilot_terms(grid) * np.isin(np.c_[:symbols], used)
-        first = np.stack([at_pilots(fit, used) for fit in fits], 3)
+        first = np.stack([fit.at(used) for fit in fits], 3)
 
         def learn(number: int) -> tuple[_State, steps.Answer]:
             slot, windows = number // len(each), each[number % len(each)]
@@ -70,7 +73,7 @@ class Adaptive(NoiseFinder):
             )
             gains = measured.power[slot] / scale**2
             prior = first_prior(
-                usual_profile(grid),
+                usual_profile(grid.prefix),
                 gains,
                 measured.delay[slot],
                 pilot_spacing(grid),

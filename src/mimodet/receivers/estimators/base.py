@@ -10,7 +10,7 @@ from mimodet.channels.slots import SlotChannel
 from mimodet.limits import check_memory
 from mimodet.modulation.grid import Grid, pilot_terms
 from mimodet.parts import is_built_in
-from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Observation
+from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Observation, with_errors
 from mimodet.receivers.slots import Slots
 from mimodet.revisions import Algorithm
 from mimodet.uses import Use
@@ -71,7 +71,9 @@ def completed(answer: Any, slots: Slots, author: object) -> FullEstimate:
     if noise_var is None:
         raise ValueError(f"{type(author).__name__} returned no noise_var, and none is given")
     variance = np.asarray(variance, np.float32) * np.ones(shape[4], np.float32)
-    noise_var = np.broadcast_to(noise_var.astype("f") + variance @ slots._energies, shape[:3])
+    noise_var = np.broadcast_to(
+        with_errors(noise_var.astype("f"), variance, slots._energies), shape[:3]
+    )
     seen = Observation(slots.y, channel, np.ascontiguousarray(noise_var))
     return FullEstimate(channel, np.broadcast_to(variance, (*shape[:3], shape[4])), seen)
 

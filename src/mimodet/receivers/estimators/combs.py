@@ -1,142 +1,201 @@
-"""A stream's pilots as rows of cells, and the Wiener filter along such a row."""
+"""A stream's pilots as rows of cells: least squares on each cell, and the filter along each row."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.kernels.compile import kernel
+from mimodet.kernels.bundles import Bundle
+from mimodet.kernels.compile import kernel, step
+from mimodet.kernels.rows import SPARE, WIDTH, as_rows, combine, new_rows, store
 from mimodet.modulation.cells import Cells
-from mimodet.modulation.grid import Grid, cells_of, pilot_terms
+from mimodet.modulation.grid import Grid, pilot_terms
 from mimodet.modulation.pilots import coverage
+from mimodet.receivers.estimators.taps import BLOCK, NEAREST, Comb, comb_at
 
-_BLOCK, _NEAREST = 12, 24  # So many subcarriers are filtered from so many cells.
-_DELAYS = np.linspace(-0.25, 1, 126)  # About a stream's own, in cyclic prefixes.
-_DECAY = 0.12  # Of the profile's power to both sides, in prefixes.
-_USUAL_PREFIX = 144 / 2048
+FIRST_SNR = 1e3  # Assumed until the noise is measured.
+LEAST_NOISE = 1e-9  # Of a stream's power.
+_STEP_DB, _LEVELS = 3, 40  # Between the SNRs that filters are kept for, and their number.
 
-
-def usual_profile(grid: Grid) -> tuple[Numbers, Numbers]:
-    """The delays in turns per subcarrier, and their powers, that are assumed of every stream."""
-    power = np.exp(-abs(_DELAYS) / _DECAY)
-    return _DELAYS * (grid.prefix or _USUAL_PREFIX), power / power.sum()
-
-
-def correlation(profile: tuple[Numbers, Numbers], lags: Numbers) -> Numbers:
-    """E[h(f + lag)·h(f)*]"""
-    distinct, places = np.unique(lags, return_inverse=True)
-    return (np.exp(-2j * np.pi * np.outer(distinct, profile[0])) @ profile[1])[places]
-
-
-class Taps(NamedTuple):
-    """A comb's filter for one SNR."""
-
-    weights: Numbers  # [shapes, block, nearest]
-    noise: Numbers  # [subcarriers] the share of a cell's noise that passes
-    misfit: Numbers  # [subcarriers] the share of the channel that is lost
-    fitted: float  # How many cells' worth it follows: the trace of the map from cells to cells.
-    left: float  # The sum over the cells of the share of noise in their residuals.
+# What is found of a stream in a slot.
+FIGURES = np.dtype(
+    [
+        ("delay", float),  # In turns per subcarrier.
+        ("shift", float),  # In turns per symbol.
+        ("total", float),  # The mean power of its cells,
+        ("cell_noise", float),  # and the parts of that which are noise
+        ("power", float),  # and an entry of H.
+        ("level", int),  # Of the filter.
+        ("noise", float),  # That which would leave such residuals,
+        ("samples", float),  # and in how many samples.
+    ]
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Comb:
-    """One stream's cells in one pilot symbol, or in the symbols that a cover code joins."""
+class Combs(Bundle):
+    """One stream's. Each comb's cells are padded to the longest one's number."""
 
-    grid: Grid
-    cells: Numbers  # Their numbers among the stream's.
-    places: Numbers  # Their centres, in subcarriers, rising.
-    symbols: Numbers
-    noise: float  # Of a cell's estimate, over that of an element.
-    covers: Numbers  # [subcarriers] where it is dense enough to count
+    counts: Numbers  # [combs] of cells
+    places: Numbers  # [combs, cells]
+    sides: Numbers  # [combs, 2, cells]
+    times: Numbers  # [combs] in symbols
+    noise: Numbers  # [combs] of a cell's estimate, over that of an element
+    covers: Numbers  # [combs, subcarriers and spare] 1 where it is dense enough to count
+    most_together: int  # The combs that cover one subcarrier.
+    # Least squares, as a sparse matrix from a slot's elements:
+    entries: Numbers  # [combs, 2, cells] where each cell's begin and end
+    sources: Numbers
+    factors: Numbers
+    # The filter. `Stream.prepare` fills in each level when it is first needed.
+    starts: Numbers  # [combs, blocks]
+    kinds: Numbers  # [combs, blocks]
+    is_ready: Numbers  # [levels]
+    weights: Numbers  # [levels, combs] rows of [shapes, nearest, spare]
+    passed: Numbers  # [levels, combs, subcarriers]
+    misfit: Numbers  # [levels, combs, subcarriers]
+    mean_passed: Numbers  # [levels, combs] where it covers
+    fitted: Numbers  # [levels, combs]
+    left: Numbers  # [levels]
 
-    @property
-    def time(self) -> float:
-        return float(self.symbols.mean())
 
-    @cached_property
-    def _windows(self) -> tuple[Numbers, Numbers, Numbers]:
-        """Each block's first cell, which shape its cells lie in, and those shapes."""
-        count, firsts = min(_NEAREST, len(self.places)), np.arange(0, len(self.covers), _BLOCK)
-        starts = self.places.searchsorted(firsts + (_BLOCK - 1) / 2) - count // 2
-        starts = starts.clip(0, len(self.places) - count)
-        relative = self.places[starts[:, None] + np.arange(count)] - firsts[:, None]
-        shapes, kinds = np.unique(relative.round(3), axis=0, return_inverse=True)
-        return starts, kinds.ravel(), shapes
-
-    @cached_property
-    def _covariances(self) -> tuple[Numbers, Numbers]:
-        """For each shape, of the cells with each other, and of the block with the cells."""
-        shapes, profile = self._windows[2][:, None], usual_profile(self.grid)
-        return correlation(profile, shapes.mT - shapes), correlation(
-            profile, np.c_[:_BLOCK] - shapes
+class Stream:
+    def __init__(self, grid: Grid, cells: Cells) -> None:
+        symbol, subcarrier = np.divmod(cells.elements, grid.subcarriers)
+        group, numbers, sends = pilot_terms(grid).argmax(1)[symbol], [], []
+        self.each: list[Comb] = []
+        self.symbols: list[Numbers] = []  # Of each comb.
+        for inside in (group == number for number in np.unique(group)):
+            own, member = np.unique(cells.cell[inside], return_inverse=True)
+            places = np.bincount(member, subcarrier[inside]) / np.bincount(member)
+            self.each.append(comb_at(np.sort(places).tobytes(), grid.subcarriers, grid.prefix))
+            self.symbols.append(np.unique(symbol[inside]))
+            numbers.append(own[places.argsort()])
+            sends.append(np.bincount(subcarrier[inside], minlength=grid.subcarriers) > 0)
+        self.covers, matrix = coverage(np.array(sends)), cells.weights
+        by_level, shapes = (_LEVELS, len(numbers)), max(len(c.windows[2]) for c in self.each)
+        self.combs = Combs(
+            counts=np.array(list(map(len, numbers))),
+            places=_padded([comb.places for comb in self.each], float),
+            sides=_padded([comb.sides for comb in self.each], np.uint32),
+            times=np.array([own.mean() for own in self.symbols]),
+            noise=np.array([cells.noise[own].mean() for own in numbers]),
+            covers=np.pad(self.covers, ((0, 0), (0, SPARE))).astype(np.float32),
+            most_together=int(self.covers.sum(0).max()),
+            entries=_padded([matrix.indptr[[own, own + 1],] for own in numbers], np.uint32),
+            sources=matrix.indices.astype(np.uint32),
+            factors=matrix.data,
+            starts=np.array([comb.windows[0] for comb in self.each]),
+            kinds=np.array([comb.windows[1] for comb in self.each]),
+            is_ready=np.zeros(_LEVELS, np.uint8),
+            weights=new_rows(*by_level, shapes * NEAREST * SPARE),
+            passed=np.zeros((*by_level, grid.subcarriers), np.float32),
+            misfit=np.zeros((*by_level, grid.subcarriers), np.float32),
+            mean_passed=np.zeros(by_level),
+            fitted=np.zeros(by_level),
+            left=np.zeros(_LEVELS),
         )
 
-    @lru_cache(maxsize=1024)  # noqa: B019 - The combs are cached too.
-    def taps(self, snr_db: int) -> Taps:
-        (starts, kinds, shapes), (among, cross) = self._windows, self._covariances
-        noise, width = 10 ** (-snr_db / 10), len(self.covers)
-        weights = np.linalg.solve((among + noise * np.eye(shapes.shape[1])).mT, cross.mT).mT
-        passed = (abs(weights) ** 2).sum(2)
-        misfit = (1 - np.vecdot(cross, weights).real - noise * passed).clip(0)
-        # A cell's residual is its value less the estimate at its centre.
-        rows = np.zeros((len(self.places), 3 * _NEAREST), complex)
-        for side in self.sides:
-            block, within = np.divmod(side, _BLOCK)
-            offsets = starts[block] - np.arange(len(side)) + 3 * _NEAREST // 2
-            columns = (offsets[:, None] + np.arange(shapes.shape[1])).clip(0, rows.shape[1] - 1)
-            np.add.at(rows, (np.c_[: len(side)], columns), weights[kinds[block], within] / 2)
-        fitted = float(rows[:, 3 * _NEAREST // 2].real.sum())
-        left = len(rows) - 2 * fitted + float((abs(rows) ** 2).sum())
-        passed, misfit = (own[kinds].ravel()[:width].astype(np.float32) for own in (passed, misfit))
-        return Taps(np.ascontiguousarray(weights, np.complex64), passed, misfit, fitted, left)
+    def filter(
+        self, values: Numbers, noise: Numbers, figures: Numbers, h: Numbers, residuals: Numbers
+    ) -> None:
+        """From rows of cells [slots, combs, rx] to rows of subcarriers. An unknown noise is < 0."""
+        while (level := _filter(self.combs, values, noise, figures, h, residuals)) >= 0:
+            self.prepare(level)
 
-    @cached_property
-    def sides(self) -> tuple[Numbers, Numbers]:
-        """The subcarriers on both sides of each cell's centre."""
-        return np.floor(self.places + 1e-6).astype(int), np.ceil(self.places - 1e-6).astype(int)
+    def prepare(self, level: int) -> None:
+        combs, each = self.combs, [comb.taps(level * _STEP_DB) for comb in self.each]
+        for c, (weights, passed, misfit, fitted, _) in enumerate(each):
+            padding = (0, 0), (0, NEAREST - weights.shape[2]), (0, SPARE - BLOCK)
+            row = as_rows(np.pad(weights.mT, padding).ravel())
+            combs.weights[level, c, :, : row.shape[1]] = row
+            combs.passed[level, c], combs.misfit[level, c] = passed, misfit
+            combs.mean_passed[level, c] = passed[self.covers[c]].sum() / max(
+                self.covers[c].sum(), 1
+            )
+            combs.fitted[level, c] = fitted
+        combs.left[level] = sum(taps.left for taps in each)
+        combs.is_ready[level] = True
 
-    def filtered(self, values: Numbers, taps: list[Taps]) -> Numbers:
-        """From the cells [slots, rx, cells] to all subcarriers, with each slot's own taps."""
-        (starts, kinds, _), shape = self._windows, (*values.shape[:2], len(self.covers))
-        out = np.empty(shape, np.complex64)
-        for own, seen, target in zip(taps, np.ascontiguousarray(values), out, strict=True):
-            _filter(own.weights, starts, kinds, seen, target)
-        return out
+
+def _padded(rows: list[Numbers], dtype: Any) -> Numbers:
+    out = np.zeros((len(rows), *rows[0].shape[:-1], max(row.shape[-1] for row in rows)), dtype)
+    for target, row in zip(out, rows, strict=True):
+        target[..., : row.shape[-1]] = row
+    return out
+
+
+@kernel
+def add_cells(combs: Combs, y: Numbers, values: Numbers) -> None:
+    """Least squares on y [slots, elements, rx], onto the rows `values` [slots, combs, rx]."""
+    for slot in range(len(y)):
+        for c in range(len(combs.counts)):
+            for i in range(combs.counts[c]):
+                for entry in range(combs.entries[c, 0, i], combs.entries[c, 1, i]):
+                    factor, source = combs.factors[entry], combs.sources[entry]
+                    for r in range(y.shape[2]):
+                        value = y[slot, source, r]
+                        values[slot, c, r, 0, i] += (
+                            factor.real * value.real - factor.imag * value.imag
+                        )
+                        values[slot, c, r, 1, i] += (
+                            factor.real * value.imag + factor.imag * value.real
+                        )
 
 
 @kernel
 def _filter(
-    weights: Numbers, starts: Numbers, kinds: Numbers, values: Numbers, out: Numbers
-) -> None:
-    for f in range(out.shape[1]):
-        row, start = weights[kinds[f // _BLOCK], f % _BLOCK], starts[f // _BLOCK]
-        for r in range(len(out)):
-            cells, real, imag = values[r, start:], np.float32(0), np.float32(0)
-            for c in range(len(row)):
-                real += row[c].real * cells[c].real - row[c].imag * cells[c].imag
-                imag += row[c].real * cells[c].imag + row[c].imag * cells[c].real
-            out[r, f] = complex(real, imag)
+    combs: Combs, values: Numbers, noise: Numbers, figures: Numbers, h: Numbers, residuals: Numbers
+) -> int:
+    """Returns a level that must be prepared first, or −1."""
+    slots, count, rx = values.shape[0], values.shape[1], values.shape[2]
+    for slot in range(slots):
+        own, total = figures[slot], 0.0
+        _choose_level(combs, noise[slot], rx, own)
+        if not combs.is_ready[own.level]:
+            return own.level
+        for c in range(count):
+            for r in range(rx):
+                at = slot, c, r
+                total += _filter_row(combs, own.level, c, values[at], h[at], residuals[at])
+        own.samples = combs.left[own.level] * rx
+        own.noise = total / (own.samples + 1e-9)
+    return -1
 
 
-@lru_cache(maxsize=16)
-def combs_of(grid: Grid) -> list[list[Comb]]:
-    """For each stream."""
-    return [_combs(grid, cells) for cells in cells_of(grid)]
+@step
+def _choose_level(combs: Combs, noise: float, rx: int, own: Any) -> None:
+    gain, cells = 0.0, 0
+    for c in range(len(combs.counts)):
+        gain, cells = gain + combs.noise[c] / len(combs.counts), cells + combs.counts[c]
+    own.cell_noise = own.total / FIRST_SNR if noise < 0 else noise * gain
+    own.power = max(own.total - own.cell_noise, own.cell_noise / math.sqrt(cells * rx) + 1e-30)
+    # The combs are averaged afterwards, unless the channel moves.
+    snr = own.power * combs.most_together / max(own.cell_noise, LEAST_NOISE * own.power)
+    own.level = int(min(10 * math.log10(snr) / _STEP_DB + 0.5, _LEVELS - 1.0)) if snr > 1 else 0
 
 
-def _combs(grid: Grid, cells: Cells) -> list[Comb]:
-    symbol, subcarrier = np.divmod(cells.elements, grid.subcarriers)
-    group, sends, found = pilot_terms(grid).argmax(1)[symbol], [], []
-    for number in np.unique(group):
-        inside = group == number
-        own, member = np.unique(cells.cell[inside], return_inverse=True)
-        places = np.bincount(member, subcarrier[inside]) / np.bincount(member)
-        order, noise = places.argsort(), float(cells.noise[own].mean())
-        found.append((own[order], places[order], np.unique(symbol[inside]), noise))
-        sends.append(np.isin(np.arange(grid.subcarriers), subcarrier[inside]))
-    return [
-        Comb(grid, *own, covers)
-        for own, covers in zip(found, coverage(np.array(sends)), strict=True)
-    ]
+@step
+def _filter_row(
+    combs: Combs, level: int, c: int, cells: Numbers, h: Numbers, residuals: Numbers
+) -> float:
+    """Returns the residuals' energy, in units of an element's noise."""
+    weights, count, total = combs.weights[level, c], combs.counts[c], np.float32(0)
+    nearest = NEAREST if count > NEAREST else count
+    for block in range(combs.starts.shape[1]):
+        at, start = combs.kinds[c, block] * NEAREST * SPARE, combs.starts[c, block]
+        for f in range(0, BLOCK, WIDTH):
+            if block * BLOCK + f < combs.passed.shape[2]:
+                store(
+                    h,
+                    block * BLOCK + f,
+                    combine(weights, at + f, SPARE, cells, start, nearest, 1.0),
+                )
+    for part in range(2):
+        for i in range(count):
+            between = h[part, combs.sides[c, 0, i]] + h[part, combs.sides[c, 1, i]]
+            residuals[part, i] = miss = cells[part, i] - np.float32(0.5) * between
+            total += miss * miss
+    return total / combs.noise[c]

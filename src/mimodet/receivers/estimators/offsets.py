@@ -3,13 +3,20 @@
 The channel is taken to turn as exp(2πj·(shift·symbol − delay·subcarrier)), from the slot's centre.
 """
 
+import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
 
 from mimodet.arrays import Numbers
-from mimodet.receivers.estimators.combs import Comb, correlation, usual_profile
+from mimodet.kernels.arrays import window
+from mimodet.kernels.bundles import Bundle
+from mimodet.kernels.compile import kernel, step
+from mimodet.kernels.maths import broadcast, conj, first_lane, fma, make_complex, sum_lanes
+from mimodet.kernels.rows import SPARE, WIDTH, as_rows, combine, load, ramp, store
+from mimodet.receivers.estimators.combs import Combs, Stream
+from mimodet.receivers.estimators.taps import Comb, correlation, usual_profile
 
 _LAGS = 96  # In subcarriers. The usual profile's correlation has fallen to 4% there.
 _STEPS = 256  # At which each offset is tried.
@@ -25,69 +32,186 @@ def turning(rates: Numbers, places: Numbers, count: int) -> Numbers:
     return np.cos(angle) + 1j * np.sin(angle)
 
 
-def find_delay(combs: list[Comb], values: list[Numbers]) -> Numbers:
-    """[slots] in turns per subcarrier, from each comb's cells [slots, rx, cells].
+@dataclass(frozen=True, eq=False)
+class Search(Bundle):
+    """An offset scores the real part of Σ product·wave, over the pilots' products at each lag."""
 
-    It moves the usual profile to where it holds the most of the periodogram.
-    """
-    length, spectrum, samples = fft.next_fast_len(len(combs[0].covers) + _LAGS), 0, 0
-    for comb, own in zip(combs, values, strict=True):
-        spread = np.zeros((*own.shape[:2], length), np.complex64)
-        spread[..., comb.sides[0]] = own
-        parts = fft.fft(spread, overwrite_x=True).view(np.float32)
-        spectrum, samples = spectrum + np.einsum("srf,srf->sf", parts, parts), samples + own[0].size
-    products = fft.ifft(np.reshape(spectrum, (-1, length, 2)).sum(2))[:, :_LAGS]
-    delays, waves, chance = _delay_search(max(combs, key=lambda comb: len(comb.places)))
-    scores = (products[:, 1:] @ waves).real / (products[:, :1].real + 1e-30)
-    return _best(delays, scores * samples**0.5 / chance)
+    offsets: Numbers
+    waves: Numbers  # A row of [lags, offsets].
+    lags: int
+    gap: int  # Of a delay's search: the subcarriers from one lag to the next.
+
+
+def delay_search(stream: Stream) -> Search:
+    gap = np.gcd.reduce(np.concatenate([np.diff(comb.sides[0]) for comb in stream.each]))
+    return _delay_search(max(stream.each, key=lambda comb: len(comb.places)), int(gap) or _LAGS)
 
 
 @lru_cache(maxsize=256)
-def _delay_search(comb: Comb) -> tuple[Numbers, Numbers, float]:
-    """The delays that it tells apart, what each gives at each lag, and the score's deviation."""
+def _delay_search(comb: Comb, gap: int) -> Search:
+    """Over the delays that it tells apart. Scores have the deviation 1 for one sample."""
     gaps, lags = np.diff(comb.places), np.arange(1, _LAGS)
     span = 1 / np.gcd.reduce(np.rint(gaps).astype(int)).clip(1) if len(gaps) else 0.0
     span = min(span, 2 / np.mean(gaps)) if len(gaps) else 0.0
-    profile = usual_profile(comb.grid)
     # Users are more often late than early.
-    delays = span * (np.arange(_STEPS) / _STEPS - 0.5) + min(span / 8, profile[0][-1] / 4)
-    expected = correlation(profile, lags)
-    waves = expected.conj()[:, None] * np.exp(2j * np.pi * np.outer(lags, delays))
+    late = min(span / 8, usual_profile(comb.prefix)[0][-1] / 4)
+    delays, expected = (
+        span * (np.arange(_STEPS) / _STEPS - 0.5) + late,
+        correlation(comb.prefix, lags),
+    )
     chance = (np.sum(abs(expected) ** 2) / 2 / (np.mean(gaps) if len(gaps) else 1)) ** 0.5
-    return delays, waves.astype(np.complex64), float(chance)
+    lags = lags[lags % gap == 0]
+    waves = expected[lags - 1, None].conj() * np.exp(2j * np.pi * np.outer(lags, delays)) / chance
+    return Search(delays, as_rows(waves.ravel()), len(lags), gap)
 
 
-def find_shift(
-    times: Numbers, products: Numbers, samples: Numbers, noise: Numbers, rx: int
-) -> Numbers:
-    """[slots] in turns per symbol, from the mean products hᵢ·hⱼ* [slots, combs, combs].
-
-    `samples` [slots] says how many independent ones those are means of, and `noise` how much of
-    h's power is noise. Fading may be flat, so only the `rx` antennas count as samples of that.
-    """
-    if len(times) == 1:
-        return np.zeros(len(products))
-    later, earlier = np.tril_indices(len(times), -1)
-    apart = times[later] - times[earlier]
-    shifts = min(0.5 / abs(apart).min(), _LARGEST_SHIFT) * np.linspace(-1, 1, _STEPS + 1)
-    scores = (products[:, later, earlier] @ np.exp(-2j * np.pi * np.outer(apart, shifts))).real
-    scores /= len(apart) * products.diagonal(0, 1, 2).real.mean(1)[:, None] + 1e-30
-    shift = _best(shifts, scores * np.sqrt(2 * samples * len(apart))[:, None])
-    coherence = scores.max(1).clip(1e-6, 1)
-    clean = (1 - noise / (products.diagonal(0, 1, 2).real.mean(1) + 1e-30)).clip(1e-6)
-    fading = ((clean / coherence) ** 2 - 1).clip(0) / (2 * rx)
-    variance = (coherence**-2 - 1) / (2 * samples + 1e-9) + fading
-    variance /= (2 * np.pi * abs(apart).max()) ** 2
-    return shift * (1 - _REAL**2 * variance / (shift**2 + 1e-30)).clip(0)
+def shift_search(times: Numbers) -> Search:
+    """Its lags are the pairs of combs, row by row below the diagonal."""
+    apart = np.subtract(*times[np.array(np.tril_indices(len(times), -1))])
+    shifts = (
+        0.5
+        / abs(apart).min(initial=np.inf).clip(0.5 / _LARGEST_SHIFT)
+        * np.linspace(-1, 1, _STEPS + 1)
+    )
+    return Search(
+        shifts, as_rows(np.exp(-2j * np.pi * np.outer(apart, shifts)).ravel()), len(apart), 0
+    )
 
 
-def _best(offsets: Numbers, scores: Numbers) -> Numbers:
-    """The peak of scores [slots, offsets], in standard deviations. Small offsets win near ties."""
-    reach = abs(offsets).max() or 1.0
-    is_peak = (scores >= np.roll(scores, 1, 1)) & (scores >= np.roll(scores, -1, 1))
-    is_peak[:, [0, -1]] |= scores[:, [0, -1]] >= scores[:, [1, -2]]
-    best = np.where(is_peak, scores - _SURPRISE * abs(offsets) / reach, -np.inf).argmax(1)
-    best = best.clip(1, len(offsets) - 2)
-    left, top, right = np.take_along_axis(scores, best[:, None] + [-1, 0, 1], 1).T
-    step = (right - left) / 2 / np.maximum(2 * top - left - right, 1e-30)  # A parabola's vertex.
-    return offsets[best] + step.clip(-1, 1) * (offsets[1] - offsets[0])
+@kernel
+def remove_delay(combs: Combs, search: Search, values: Numbers, figures: Numbers) -> None:
+    """It moves the usual profile to where that holds the most of the cells' periodogram."""
+    width = combs.passed.shape[2]
+    room = np.zeros((2, width + _LAGS + _STEPS + SPARE), np.float32)
+    products = np.zeros((2, _LAGS + SPARE), np.float32)
+    for slot in range(len(values)):
+        samples = _correlate(combs, search, values[slot], room, products)
+        own, energy = figures[slot], products[0, 0] + 1e-30
+        own.total = energy / samples
+        own.delay = _best(search, products, 1, math.sqrt(samples) / energy, room)[0]
+        _turn(combs, own.delay, values[slot], room)
+
+
+@kernel
+def restore_delay(combs: Combs, values: Numbers, figures: Numbers) -> None:
+    room = np.zeros((2, values.shape[4]), np.float32)
+    for slot in range(len(values)):
+        _turn(combs, -figures[slot].delay, values[slot], room)
+
+
+@step
+def _correlate(
+    combs: Combs, search: Search, values: Numbers, room: Numbers, products: Numbers
+) -> int:
+    """products[lag] = Σ cell(f + lag)·cell(f)*, over all rows. Returns their cells' number."""
+    samples, per_gap = 0, np.float32(1 / search.gap)
+    for lag in range(products.shape[1]):
+        products[0, lag] = products[1, lag] = 0
+    for c in range(len(values)):
+        first, count = combs.sides[c, 0, 0], combs.counts[c]
+        for i in range(room.shape[1]):
+            room[0, i] = room[1, i] = 0
+        for r in range(values.shape[1]):
+            place = np.uint32(0)
+            for i in range(count):
+                place = np.uint32(
+                    np.float32(combs.sides[c, 0, i] - first) * per_gap + np.float32(0.5)
+                )
+                room[0, place], room[1, place] = values[c, r, 0, i], values[c, r, 1, i]
+            for lag in range(0, search.lags + 1, WIDTH):
+                store(
+                    products,
+                    lag,
+                    load(products, lag) + combine(room, lag, 1, room, 0, int(place) + 1, -1.0),
+                )
+            samples += count
+    return samples
+
+
+@step
+def _turn(combs: Combs, rate: float, values: Numbers, room: Numbers) -> None:
+    for c in range(len(values)):
+        ramp(rate, combs.places[c], 0, combs.counts[c], (combs.passed.shape[2] - 1) / 2, room)
+        for r in range(values.shape[1]):
+            for i in range(0, combs.counts[c], WIDTH):
+                store(values[c, r], i, load(values[c, r], i) * load(room, i))
+
+
+def find_shift(combs: Combs, search: Search, h: Numbers, figures: Numbers) -> Numbers:
+    """Returns the means of hᵢ·hⱼ* where both combs cover, as rows [slots, i] over j."""
+    products = np.empty((*h.shape[:2], 2, h.shape[1]))
+    _find_shift(combs, search, _REAL, h, figures, products)
+    return products
+
+
+@kernel
+def _find_shift(
+    combs: Combs, search: Search, real: float, h: Numbers, figures: Numbers, products: Numbers
+) -> None:
+    """Fading may be flat, so only the antennas count as samples of that."""
+    count, rx, lags = h.shape[1], h.shape[2], search.lags
+    pairs, room = np.zeros((2, lags + 1), np.float32), np.zeros((2, _STEPS + 2 * SPARE), np.float32)
+    for slot in range(len(h)):
+        own, power = figures[slot], _multiply(combs, h[slot], products[slot], pairs) + 1e-30
+        if lags:
+            samples = combs.fitted[own.level, 0] * rx
+            deviations = math.sqrt(2 * samples * lags) + 1e-30
+            shift, top = _best(search, pairs, 0, deviations / (lags * power), room)
+            coherence = min(max(top / deviations, 1e-6), 1.0)
+            clean = (
+                max(1 - combs.mean_passed[own.level, 0] * own.cell_noise / power, 1e-6) / coherence
+            )
+            variance = (1 / (coherence * coherence) - 1) / (2 * samples + 1e-9)
+            variance += max(clean * clean - 1, 0.0) / (2 * rx)
+            angle = 2 * math.pi * shift * (combs.times[count - 1] - combs.times[0])
+            own.shift = shift * max(1 - real * real * variance / (angle * angle + 1e-30), 0.0)
+
+
+@step
+def _multiply(combs: Combs, h: Numbers, products: Numbers, pairs: Numbers) -> float:
+    """`pairs` gets means over the whole band. Returns that of |h|²."""
+    width, rx, pair, power = combs.passed.shape[2], h.shape[1], 0, 0.0
+    for i in range(len(h)):
+        for j in range(i + 1):
+            shared = broadcast(0.0, window(combs.covers, 0))
+            total = make_complex(shared, shared)
+            for f in range(0, width, WIDTH):
+                both = window(combs.covers[i], f) * window(combs.covers[j], f)
+                for r in range(rx):
+                    total = fma(load(h[i, r], f) * conj(load(h[j, r], f)), both, total)
+                shared += both
+            real, imag = (
+                first_lane(sum_lanes(total.real)) / rx,
+                first_lane(sum_lanes(total.imag)) / rx,
+            )
+            scale = 1 / max(first_lane(sum_lanes(shared)) + 0.0, 1.0)
+            products[i, 0, j] = products[j, 0, i] = real * scale
+            products[i, 1, j], products[j, 1, i] = imag * scale, -imag * scale
+            if j < i:
+                pairs[0, pair], pairs[1, pair], pair = real / width, imag / width, pair + 1
+            else:
+                power += real / (width * len(h))
+    return power
+
+
+@step
+def _best(
+    search: Search, products: Numbers, first: int, scale: float, room: Numbers
+) -> tuple[float, float]:
+    """The peak, and the top score in standard deviations. Small offsets win near ties."""
+    offsets, last = search.offsets, len(search.offsets) - 1
+    for i in range(0, last + 1, WIDTH):
+        store(
+            room, i, combine(search.waves, i, last + 1, products, first, search.lags, 1.0) * scale
+        )
+    penalty = _SURPRISE / (max(-offsets[0], offsets[last]) + 1e-30)
+    best, most, top = 1, -np.inf, -np.inf
+    for i in range(last + 1):
+        score = room[0, i] + 0.0
+        is_peak = (i == 0 or score >= room[0, i - 1]) and (i == last or score >= room[0, i + 1])
+        if is_peak and score - penalty * abs(offsets[i]) > most:
+            best, most = i + (i == 0) - (i == last), score - penalty * abs(offsets[i])
+        top = max(top, score)
+    left, right = room[0, best - 1] + 0.0, room[0, best + 1] + 0.0
+    vertex = (right - left) / 2 / max(2 * room[0, best] - left - right, 1e-30)  # Of a parabola.
+    return offsets[best] + min(max(vertex, -1.0), 1.0) * (offsets[1] - offsets[0]), top

@@ -9,7 +9,7 @@ numbers were finite and within range.
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.kernels.arrays import Array, as_real, fill, on_stack, zeros
+from mimodet.kernels.arrays import Array, as_real, fill, on_stack, width, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas import PLAIN, UPPER, routine
 from mimodet.kernels.compile import inline, kernel
@@ -37,15 +37,18 @@ def correlate_lanes(
     size, tx, in_range = gram.shape[1], matched.shape[2], True
     step = min(rx, max(8, min(_ROWS, _BLOCK_CELLS // size)))
     # An odd number of tiles per row spreads a column over all sets of the cache.
-    block = zeros((step, size | 2), gram)
+    # Rows shorter than the lanes are not padded, so that one gather takes all of them.
+    is_narrow = 2 * tx < width(gram)
+    block = zeros((step + 1, tx if is_narrow else size | 2), gram)
     block_rows, received, run = as_real(block), zeros((_VECTORS, step), gram), matched.shape[1]
     for group in range(len(gram)):
         for first in range(0, rx, step):
             count = min(step, rx - first)
-            for k in range(count):
-                gather(H, channels[group], 2 * tx * (first + k), 2 * tx, block_rows[k])
+            for k in range(1 if is_narrow else count):
+                length = 2 * tx * (count if is_narrow else 1)
+                gather(H, channels[group], 2 * tx * (first + k), length, block_rows[k])
                 # A small channel ends before the CPU would see the pattern.
-                if step == rx and group + 1 < len(gram):
+                if not is_narrow and step == rx and group + 1 < len(gram):
                     prefetch(H, channels[group + 1], 2 * tx * (first + k), block_rows)
             _add_gram(block, count, first > 0, gram[group])
             for start in range(0, run, _VECTORS):
@@ -129,9 +132,9 @@ def _normalise(batch: Batch, group: int) -> bool:
         gain += gram[i, i].real * (1 / (batch.rx * tx))
     in_range = (gain > MIN_POWER) & (gain < MAX_POWER)
     scale = where(in_range, 1.0 / gain, 1.0)
-    for i in range(tx):
+    for i in range(len(gram)):
         for j in range(i + 1):
-            gram[i, j] *= scale
+            gram[i, j] = gram[i, j] * scale if i < tx else 0.0
     for vector in range(batch.matched.shape[1]):
         for i in range(tx):
             batch.matched[group, vector, i] *= scale

@@ -1,14 +1,19 @@
 """A channel over OFDM slots, kept as a few terms in time so that no slot is ever held whole."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mimodet.arrays import Numbers, read_only
-from mimodet.kernels.compile import inline, kernel
+from mimodet.kernels.arrays import set_window, short_window, window
+from mimodet.kernels.compile import inline, kernel, step
+from mimodet.kernels.maths import broadcast, fma, swap_pairs
+from mimodet.kernels.memory import full_width
 from mimodet.limits import check_memory
 
+_LANES = full_width(np.float32)
+_NEAR = 512  # Entries of H that are formed together.
 _STILL = np.empty((0, 0, 0), np.complex64)
 
 Parts = tuple[Numbers, Numbers, Numbers]
@@ -54,9 +59,10 @@ class SlotChannel(NamedTuple):
 
     def at(self, elements: Numbers) -> Numbers:
         """[count, rx, tx], for elements that are numbered through all slots."""
-        H = np.empty((len(elements), *self.terms.shape[3:]), np.complex64)
-        _at(self._parts, elements, H.view(np.float32).reshape(len(H), -1))
-        return H
+        shape = len(elements), *self.terms.shape[3:]
+        room = np.empty((1, 2 * math.prod(shape) + _LANES), np.float32)
+        _at(self._parts, elements, room)
+        return np.ndarray(shape, np.complex64, room)
 
     def select(self, slots: Numbers) -> "SlotChannel":
         return SlotChannel(
@@ -99,74 +105,103 @@ class SlotChannel(NamedTuple):
 
     def distance(self, other: "SlotChannel", mask: Numbers) -> Numbers:
         """[2, slots]: Σ ‖other − H‖² and Σ ‖H‖², over the elements in the mask."""
-        return _distance(self._parts, other._parts, read_only(mask))
+        sums = np.zeros((2, len(self.terms)))
+        _distance(self._parts, other._parts, read_only(mask), sums)
+        return sums
 
 
 @inline
-def _expand(channel: Parts, slot: Any, s: Any, f: Any, out: Numbers) -> None:
+def _new_turns(channel: Parts) -> Numbers:
+    """Room for the turns' real and imaginary parts, for as many numbers as they take to repeat."""
+    return np.zeros((2, channel[2].shape[2] * _LANES), np.float32)
+
+
+@step
+def _expand(
+    channel: Parts, row: int, f: int, count: int, turns: Numbers, out: Numbers, at: int
+) -> None:
+    """From number `at` of `out` on: H for so many subcarriers of one row of the slots' symbols.
+
+    The lanes may write past its end.
+    """
     time, table, turn = channel
-    for i in range(len(out)):
-        out[i] = 0
-    for k in range(time.shape[1]):
-        weight = time[s, k]
-        for i in range(len(out) if weight else 0):
-            out[i] += weight * table[slot, k, f, i]
-    for t in range(turn.shape[2]):
-        cos, sin = turn[slot, s, t].real, turn[slot, s, t].imag
-        for i in range(np.uint64(2 * t), np.uint64(len(out)), np.uint64(2 * turn.shape[2])):
-            real, imag = out[i], out[i + np.uint64(1)]
-            out[i], out[i + np.uint64(1)] = real * cos - imag * sin, real * sin + imag * cos
+    slot, s, each = row // len(time), row % len(time), table.shape[3]
+    length, stride, period = count * each, table.shape[2] * each, turns.shape[1]
+    source, t = (slot * table.shape[1] * table.shape[2] + f) * each, 0
+    for i in range(0, period if period < length else length, 2):
+        real, imag = turn[slot, s, t].real, turn[slot, s, t].imag
+        turns[0, i], turns[0, i + 1], turns[1, i], turns[1, i + 1] = real, real, -imag, imag
+        t = t + 1 if t + 1 < turn.shape[2] else 0
+    weights, place, left = time[s], 0, table.size - source
+    for i in range(0, length, _LANES):
+        total = broadcast(0.0, short_window(table, 0, 0))
+        for k in range(len(weights)):
+            if weights[k]:
+                total = fma(
+                    short_window(table, source + k * stride + i, left - k * stride - i),
+                    weights[k],
+                    total,
+                )
+        if period:
+            total = fma(
+                swap_pairs(total), window(turns, period + place), total * window(turns, place)
+            )
+            place = place + _LANES if place + _LANES < period else 0
+        set_window(out, at + i, total)
 
 
 @kernel
 def _at(channel: Parts, elements: Numbers, out: Numbers) -> None:
-    time, table, _ = channel
-    subcarriers, start, row = np.uint32(table.shape[2]), 0, 0
-    for n in range(len(elements)):
-        if not 0 <= elements[n] - start < subcarriers:
-            row = elements[n] // subcarriers
-            start = row * subcarriers
-        slot = np.uint32(row) // np.uint32(len(time))
-        s, f = np.uint64(row - slot * len(time)), np.uint64(elements[n] - start)
-        _expand(channel, slot, s, f, out[n])
+    turns, (_, _, width, each), n = _new_turns(channel), channel[1].shape, 0
+    while n < len(elements):
+        row, f, count = elements[n] // width, elements[n] % width, 1
+        while (
+            f + count < width
+            and n + count < len(elements)
+            and elements[np.uint64(n + count)] == row * width + f + count
+        ):
+            count += 1
+        _expand(channel, row, f, count, turns, out, n * each)
+        n += count
 
 
 @kernel
 def _apply(channel: Parts, x: Numbers, y: Numbers) -> None:
-    """A subcarrier's terms stay in the cache for all of its symbols."""
-    time, table, _ = channel
-    tx, parts = x.shape[3], np.empty(table.shape[3], np.float32)
-    for slot in range(len(x)):
-        for f in range(x.shape[2]):
-            for s in range(len(time)):
-                _expand(channel, slot, s, f, parts)
-                for r in range(y.shape[3]):
-                    real = imag = np.float32(0)
-                    for t in range(tx):
-                        at = np.uint64(2 * (r * tx + t))
-                        a, b, own = parts[at], parts[at + np.uint64(1)], x[slot, s, f, t]
-                        real, imag = (
-                            real + a * own.real - b * own.imag,
-                            imag + a * own.imag + b * own.real,
-                        )
-                    y[slot, s, f, r] = complex(real, imag)
+    """A few subcarriers' terms stay in the cache for all of their symbols."""
+    (slots, symbols, width, tx), rx = x.shape, y.shape[3]
+    turns, each = _new_turns(channel), _NEAR // (rx * tx) + 1
+    H = np.zeros((1, 2 * each * rx * tx + _LANES), np.float32)
+    for slot in range(slots):
+        for first in range(0, width, each):
+            count = each if first + each < width else width - first
+            for s in range(symbols):
+                _expand(channel, slot * symbols + s, first, count, turns, H, 0)
+                for f in range(first, first + count):
+                    for r in range(rx):
+                        real = imag = np.float32(0)
+                        for t in range(tx):
+                            at = np.uint64(2 * (((f - first) * rx + r) * tx + t))
+                            a, b, own = H[0, at], H[0, at + np.uint64(1)], x[slot, s, f, t]
+                            real += a * own.real - b * own.imag
+                            imag += a * own.imag + b * own.real
+                        y[slot, s, f, r] = complex(real, imag)
 
 
 @kernel
-def _distance(channel: Parts, estimate: Parts, mask: Numbers) -> Numbers:
-    time, table, _ = channel
-    sums = np.zeros((2, len(table)))
-    own, other = np.empty(table.shape[3], np.float32), np.empty(table.shape[3], np.float32)
-    for slot in range(len(table)):
-        for f in range(mask.shape[1]):
-            for s in range(len(time)):
-                if mask[s, f]:
-                    _expand(channel, slot, s, f, own)
-                    _expand(estimate, slot, s, f, other)
-                    error = power = np.float32(0)
-                    for i in range(len(own)):
-                        miss = own[i] - other[i]
-                        error, power = error + miss * miss, power + own[i] * own[i]
-                    sums[0, slot] += error
-                    sums[1, slot] += power
-    return sums
+def _distance(channel: Parts, estimate: Parts, mask: Numbers, sums: Numbers) -> None:
+    (symbols, width), size = mask.shape, channel[1].shape[3]
+    turns, other_turns, each = _new_turns(channel), _new_turns(estimate), 2 * _NEAR // size + 1
+    H = np.zeros((2, each * size + _LANES), np.float32)
+    for slot in range(sums.shape[1]):
+        for first in range(0, width, each):
+            count = each if first + each < width else width - first
+            for s in range(symbols):
+                _expand(channel, slot * symbols + s, first, count, turns, H, 0)
+                _expand(estimate, slot * symbols + s, first, count, other_turns, H, H.shape[1])
+                error = power = np.float32(0)
+                for f in range(count):
+                    for i in range(np.uint64(f * size), np.uint64((f + mask[s, first + f]) * size)):
+                        miss = H[0, i] - H[1, i]
+                        error, power = error + miss * miss, power + H[0, i] * H[0, i]
+                sums[0, slot] += error
+                sums[1, slot] += power

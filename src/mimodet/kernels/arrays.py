@@ -220,6 +220,29 @@ def window(typing: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
+def short_window(typing: Any, array: Any, start: Any, count: Any) -> Any:
+    """As `window`, but it reads no more than so many numbers. Further lanes are then zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _window_pointer(context, builder, array, values)
+        kind, whole = pointer.type.pointee, cgutils.intp_t(pointer.type.pointee.count)
+        out = cgutils.alloca_once(builder, kind)
+        with builder.if_else(builder.icmp_signed(">=", values[2], whole), True) as (full, short):
+            with full:
+                builder.store(builder.load(pointer, align=1), out)
+            with short:
+                room = cgutils.alloca_once(builder, kind, zfill=True)
+                numbers = (
+                    builder.bitcast(own, kind.element.as_pointer()) for own in (room, pointer)
+                )
+                cgutils.memcpy(builder, *numbers, values[2])
+                builder.store(builder.load(room), out)
+        return builder.load(out)
+
+    return _lanes_of(array)(array, types.intp, types.intp), emit
+
+
+@intrinsic
 def set_window(typing: Any, array: Any, start: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _window_pointer(context, builder, array, values), align=1)

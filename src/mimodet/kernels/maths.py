@@ -138,6 +138,13 @@ def _reduction(x: Any, combine: Callable[..., Any]) -> Any:
 
 
 @intrinsic
+def swap_pairs(typing: Any, x: Any) -> Any:
+    """Lanes 0 and 1 change places, and so on."""
+    order = ir.VectorType(cgutils.int32_t, x.width)([lane ^ 1 for lane in range(x.width)])
+    return _function(lambda builder, a: builder.shuffle_vector(a, a, order), x, x)
+
+
+@intrinsic
 def sum_lanes(typing: Any, x: Any) -> Any:
     """The sum over all lanes, in every lane."""
     return _reduction(x, ir.IRBuilder.fadd)

@@ -118,7 +118,7 @@ def _decode(
         fill(beliefs, 0)
         fill(messages, 0)
         for word in range(count):
-            _load(llr[first + word], channel[word], layout.sent, fillers, numbers[word:])
+            _load(llr[first + word], channel[word], layout, fillers, numbers[word:])
         for j in range(len(beliefs)):
             repeat_start(beliefs[j], layout.length)
         pending = (1 << count) - 1
@@ -141,13 +141,16 @@ def _decode(
 
 
 @inline
-def _load(llr: Numbers, channel: Numbers, sent: Numbers, fillers: Numbers, own: Numbers) -> None:
+def _load(llr: Numbers, channel: Numbers, layout: Layout, fillers: Numbers, own: Numbers) -> None:
+    sent, repeats = layout.sent, layout.repeats
     limit, unit = np.float32(LARGEST_LLR), np.float32(_UNIT)
     for i in range(len(llr)):
         size = np.int32(min(abs(llr[i]), limit) * unit + np.float32(0.5))
         size = max(size, np.int32(llr[i] != 0))  # However faint, an LLR keeps its sign.
         channel[i] = -size if llr[i] > 0 else size
-    for i in range(len(sent)):
+    for i in range(0 if repeats else len(sent)):
+        own[sent[i]] = channel[i]
+    for i in range(len(sent) if repeats else 0):
         total = own[sent[i]] + channel[i]
         own[sent[i]] = min(max(total, -LARGEST_CHANNEL_VALUE), LARGEST_CHANNEL_VALUE)
     for place in fillers:

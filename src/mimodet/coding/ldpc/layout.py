@@ -6,13 +6,14 @@ shift, and followed by a copy of its start. So reading it at any other shift tak
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.coding.ldpc.graph import Graph
 from mimodet.kernels.arrays import Array, set_window, width
+from mimodet.kernels.bundles import Bundle
 from mimodet.kernels.compile import inline
 from mimodet.kernels.memory import LaneArray, full_width
 
@@ -21,11 +22,13 @@ _INT16 = np.dtype(np.int16)
 _BUSY = 6 * WIDTH  # Numbers in a column. With fewer, the CPU waits on one long chain of results.
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout(Bundle):
     words: int  # Side by side. A power of two, so a lane always holds the same word.
     length: int  # Z·words
     message: Numbers  # [k] where in memory the first word's message bits lie
     sent: Numbers  # [n] and where its sent bits do
+    repeats: int  # Whether some of those are sent several times.
     starts: Numbers  # [rows + 1] each row's first edge
     columns: Numbers  # [edges]
     offsets: Numbers  # [edges] from where to read a column as it rests
@@ -48,6 +51,7 @@ def make_layout(
         words * graph.lifting,
         places(graph, words, turns, np.arange(graph.k)),
         places(graph, words, turns, graph.sent),
+        graph.n > len(graph.circular_buffer),
         np.cumsum([0, *map(len, rows)]),
         np.ascontiguousarray(columns),
         (shifts - turns[columns]) % graph.lifting * words,

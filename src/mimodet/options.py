@@ -79,18 +79,36 @@ class Options:
     _only_with: ClassVar[dict[str, tuple[Use, ...]]] = {}  # Merged with those of the bases.
 
     def __post_init__(self) -> None:
-        for name, kind in annotations(cast(type, type(self))).items():
-            if get_origin(kind) is not Setting and not isinstance(getattr(self, name), Unstated):
-                object.__setattr__(self, name, convert(name, getattr(self, name), kind))
+        for name, kind, settled in _to_convert(cast(type, type(self))):
+            if (value := getattr(self, name)) is not settled and not isinstance(value, Unstated):
+                object.__setattr__(self, name, convert(name, value, kind))
 
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {
-            field.name: value
-            for field, value in values.items()
-            if field.init and not _is_default(value, field.default)
+            name: value
+            for name, default in _defaults(cast(type, type(self)))
+            if (value := getattr(self, name)) is not default and not _is_default(value, default)
         }
+
+
+@cache
+def _defaults(cls: Any) -> list[tuple[str, Any]]:
+    return [(field.name, field.default) for field in dataclasses.fields(cls) if field.init]
+
+
+@cache
+def _to_convert(cls: Any) -> list[tuple[str, Any, Any]]:
+    """Each option's name and kind, and its default if converting would leave that as it is."""
+    found = []
+    for (name, kind), (_, default) in zip(annotations(cls).items(), _defaults(cls), strict=True):
+        if get_origin(kind) is not Setting:
+            is_settled = False
+            if default is None or isinstance(default, int | float):
+                with suppress(ValueError):
+                    is_settled = repr(convert(name, default, kind)) == repr(default)
+            found.append((name, kind, default if is_settled else dataclasses.MISSING))
+    return found
 
 
 def _is_default(value: Any, default: Any) -> bool:

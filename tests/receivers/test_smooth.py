@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import normal, send_slots
 
-from mimodet.receivers.receive import measure_slots
+from mimodet.receivers.estimators.smooth import measure
 
 BOTH = pytest.mark.parametrize("estimator", ["smooth", "adaptive"])
 SHARED = {"subcarriers": 96, "combs": 2, "cover": 2}
@@ -45,7 +45,7 @@ def test_each_users_own_offsets_cost_little(estimator, options):
 def test_offsets_power_and_noise_are_measured():
     sent = send_slots(20, 8, 2, 0.05, "rayleigh", subcarriers=240)
     sent = sent.but(H=sent.H * [1, 3]).off([-2e-6, 5e-6], [1200, -400])
-    got, grid = measure_slots(sent.y, sent.grid), sent.grid
+    got, grid = measure(sent.y.astype("F"), sent.grid), sent.grid
     np.testing.assert_allclose(got.delay / grid.spacing - [-2e-6, 5e-6], 0, atol=5e-8)
     np.testing.assert_allclose(got.shift / grid.symbol_time - [1200, -400], 0, atol=15)
     np.testing.assert_allclose(got.power, (abs(sent.H) ** 2).mean((1, 2, 3)), rtol=0.05)

@@ -108,33 +108,45 @@ class Code(Algorithm):
     def decode(self, llr: ArrayLike, *, soft: bool = True) -> Decoded:
         """From `[..., coded_bits]` values of ln P(1)/P(0). `soft=False` leaves the result's out."""
         llr = _words("llr", llr, self.coded_bits)
-        leading, count = llr.shape[:-1], math.prod(llr.shape[:-1])
-        bits, failed = np.empty((count, self.message_bits), np.int8), np.empty(count, bool)
-        added = np.empty((count, self.coded_bits), np.float32) if soft and self.is_soft else None
-
-        def decode(words: Numbers, part: slice) -> None:
-            if np.isnan(words.min()):
-                raise ValueError("llr contains NaN")
-            if words.dtype != np.float32:
-                words = _in_single(words)
-            out = Decoded(bits[part], failed[part], None if added is None else added[part])
-            self._decode(words if self.rnti is None else words * self._signs, out)
-            if self.rnti is not None and out.llr is not None:
-                out.llr[...] *= self._signs
-
-        self._in_chunks(llr, decode)
+        bits, failed, added = self._decoded(llr, soft and self.is_soft, self._unscrambled)
         return Decoded(
-            bits.reshape(*leading, self.message_bits),
-            failed.reshape(leading),
+            bits.reshape(*llr.shape[:-1], self.message_bits),
+            failed.reshape(llr.shape[:-1]),
             None if added is None else added.reshape(llr.shape),
         )
 
+    def _decoded(
+        self, llr: Numbers, soft: bool, decode: Callable[[Numbers, Decoded], None]
+    ) -> Decoded:
+        """With one axis for the words."""
+        count = math.prod(llr.shape[:-1])
+        bits, failed = np.empty((count, self.message_bits), np.int8), np.empty(count, bool)
+        added = np.empty((count, self.coded_bits), np.float32) if soft else None
+
+        def work(words: Numbers, part: slice) -> None:
+            decode(words, Decoded(bits[part], failed[part], None if added is None else added[part]))
+
+        self._in_chunks(llr, work)
+        return Decoded(bits, failed, added)
+
+    def _unscrambled(self, llr: Numbers, out: Decoded) -> None:
+        if math.isnan(llr.min()):
+            raise ValueError("llr contains NaN")
+        llr = llr if llr.dtype == np.float32 else _in_single(llr)
+        self._decode(llr if self.rnti is None else llr * self._signs, out)
+        if self.rnti is not None and out.llr is not None:
+            out.llr[...] *= self._signs
+
     def _in_chunks(self, words: Numbers, work: Callable[[Numbers, slice], None]) -> None:
         """On all threads, with memory that does not grow with the number of words."""
-        count, rows = math.prod(words.shape[:-1]), Rows(words, 1)
-        total, each = count * self.coded_bits, _LEAST_BITS
-        if total > each:
-            each = max(each, min(total // (2 * thread_count()), _MOST_BITS))
+        count = math.prod(words.shape[:-1])
+        total, rows = count * self.coded_bits, Rows(words, 1)
+        if total <= _LEAST_BITS or count == 1:
+            if count:
+                work(rows.span(slice(0, count)), slice(0, count))
+            return
+        chunks = 2 * threads if (threads := thread_count()) > 1 else 1
+        each = max(_LEAST_BITS, min(total // chunks, _MOST_BITS))
         step = -(-each // self.coded_bits)
 
         def run(number: int) -> None:

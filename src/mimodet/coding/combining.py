@@ -18,12 +18,16 @@ class SoftBuffer:
     """One received transmission, and through its code all before it."""
 
     code: TransportBlock
-    llr: Numbers  # [coded_bits] as the detector gave them
+    llr: Numbers | None  # [coded_bits] as the detector gave them, unless the block was decoded
+    message: Numbers
 
     @cached_property
     def summed(self) -> Numbers:
         """[code blocks, circular buffer]"""
-        return _summed(self.code, self.llr * self.code._signs)
+        llr = self.llr
+        if llr is None:
+            llr = LARGEST_LLR * (2 * self.code.encode(self.message) - 1)
+        return _summed(self.code, llr * self.code._signs)
 
 
 def _summed(code: TransportBlock, llr: Numbers) -> Numbers:

@@ -1,6 +1,7 @@
 """Users side by side, each with its own code, constellation and layers."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,11 @@ class _Group(NamedTuple):
     places: Numbers  # [frames, users, words, coded_bits] among the bits [length, tx, width]
     bits: slice  # Among all message bits.
     words: slice
+    is_in_order: bool  # Whether its places are all, one after another, as a lone user's may be.
 
     def collect(self, llr: Numbers) -> Numbers:
+        if self.is_in_order:
+            return llr.reshape(len(llr), *self.places.shape)
         words = llr.reshape(len(llr), -1).take(self.places, 1)
         return words if self.signs is None else np.multiply(words, self.signs, words)
 
@@ -60,13 +64,17 @@ class Multiplex:
                 )
             count, start = places[..., 0].size, sum(sizes)
             bits = slice(start, start + count * code.message_bits)
-            self._groups.append(
-                _Group(code, signs, places, bits, slice(len(sizes), len(sizes) + count))
+            words, all_bits = (
+                slice(len(sizes), len(sizes) + count),
+                self.length * self.tx * self.qam.bits_per_symbol,
             )
+            is_in_order = signs is None and np.array_equal(places.ravel(), np.arange(all_bits))
+            self._groups.append(_Group(code, signs, places, bits, words, is_in_order))
             owners += np.broadcast_to(np.c_[users], places.shape[:-1]).ravel().tolist()
             sizes += [code.message_bits] * count
         self.message_bits = sum(sizes)
         self.word_users, self.word_sizes = np.array(owners), np.array(sizes)
+        self._owners = self.word_users[:, None] == np.arange(len(self.frames))
         # For each bit of the vectors, its place among all coded bits, or the zero after them.
         places = np.concatenate([group.places.ravel() for group in self._groups])
         self._sources = np.full((self.length, self.tx, self.qam.bits_per_symbol), len(places))
@@ -92,14 +100,14 @@ class Multiplex:
         """Whether the users differ in their scramblers at most."""
         return len(self._groups) == 1
 
-    @property
+    @cached_property
     def twins(self) -> list[list[int]]:
         """Each set of users who have one code and scrambler, and so each other's codewords."""
         return [users for users in equal_ones(self.frames) if len(users) > 1]
 
     def failed_users(self, failed: Numbers) -> Numbers:
         """[count, users]: those that have a word among the `failed` [count, words]."""
-        return failed @ (self.word_users[:, None] == np.arange(len(self.frames)))
+        return failed @ self._owners
 
     def open_streams(self, failed: Numbers) -> Numbers:
         return np.repeat(self.failed_users(failed), list(map(len, self.streams)), 1)
@@ -116,7 +124,7 @@ class Multiplex:
 
     def _coded(self, messages: Bits) -> Numbers:
         words = []
-        for code, signs, places, bits, _ in self._groups:
+        for code, signs, places, bits, *_ in self._groups:
             coded = code.encode(messages[:, bits].reshape(len(messages), *places.shape[:-1], -1))
             words.append(coded if signs is None else coded ^ (signs < 0))
         return self._spread(words)
@@ -153,11 +161,13 @@ class Multiplex:
             if soft:
                 own = np.zeros(given.shape, np.float32) if decoded.llr is None else decoded.llr
                 added.append(own if group.signs is None else own * group.signs)
-        bits, failed = (np.concatenate(own, 1) for own in zip(*parts, strict=True))
+        bits, failed = parts[0] if len(parts) == 1 else map(np.hstack, zip(*parts, strict=True))
         return Decoded(bits, failed, self._spread(added) if soft else None)
 
     def by_user(self, decoded: Decoded) -> tuple[Bits, Numbers]:
         """Messages `[count, users, bits]`, with zeros after a shorter one, and which failed."""
+        if len(self._groups) == 1 and len(self.word_users) == len(self.frames):
+            return decoded.bits.reshape(*decoded.failed.shape, -1), decoded.failed
         sizes, ends = np.bincount(self.word_users, self.word_sizes), np.cumsum(self.word_sizes)
         messages = np.zeros((len(decoded.bits), len(sizes), int(sizes.max())), np.int8)
         filled = [0] * len(sizes)

@@ -224,15 +224,14 @@ class TransportBlock(LDPCDecoding):
             out.update(words[is_better], second.select(is_better))
 
     def _decode_as(self, segments: list[_Segments], llr: NDArray[np.float32], out: Decoded) -> None:
-        count = len(llr)
-        blocks = np.empty((count, self.code_blocks, segments[0].code.k), np.int8)
-        for code, which, coded in segments:
-            decoded = code.decode(
-                llr[:, coded].reshape(count, -1, code.n), soft=out.llr is not None
-            )
-            blocks[:, which] = decoded.bits
+        count, parts = len(llr), []
+        for code, _, coded in segments:
+            own = llr[:, coded].reshape(-1, code.n)
+            decoded = code._decoded(own, out.llr is not None, code._decode)
+            parts.append(decoded.bits.reshape(count, -1, code.k))
             if out.llr is not None and decoded.llr is not None:
                 out.llr[:, coded] = decoded.llr.reshape(count, -1)
+        blocks = parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
         self._check(blocks, out)
 
     def _check(self, blocks: Bits, out: Decoded) -> None:

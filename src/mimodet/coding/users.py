@@ -25,9 +25,10 @@ def choose_users(
 
     Each setting is one for all or one for each user. Without a code, each stream is a user.
     """
-    build = cache(lambda spec: _fitted(spec, grid) if grid else code(spec))
     listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    codes = tuple(build(own) if isinstance(own, str) else CODES.build(own) for own in listed)
+    specs = dict.fromkeys(own for own in listed if isinstance(own, str))
+    built = {spec: _fitted(spec, grid) if grid else code(spec) for spec in specs}
+    codes = tuple(built[own] if isinstance(own, str) else CODES.build(own) for own in listed)
     if len(codes) == 1 and not isinstance(given, list | tuple):
         codes *= max(tx // codes[0].layers, 1)
     layers = [own.layers for own in codes] if given is not None else [1] * tx
@@ -48,8 +49,10 @@ def choose_users(
     return codes, qam, powers and tuple(by_layer("powers", powers))
 
 
-@lru_cache(maxsize=8)
-def multiplex_of(codes: tuple[Code, ...], qam: Modulation, length: int | None) -> Multiplex:
+@lru_cache(maxsize=32)
+def multiplex_of(codes: tuple[Code, ...], qam: Modulation | None, length: int | None) -> Multiplex:
+    """Without a `qam`, that which the codes imply."""
+    qam = qam or choose_users(sum(own.layers for own in codes), None, codes, None, None)[1]
     streams, frames = list(by_stream(qam, sum(own.layers for own in codes))), []
     for number, own in enumerate(codes, 1):
         if len(set(streams[: own.layers])) > 1:
@@ -80,7 +83,12 @@ def _modulation_of(codes: Sequence[Code]) -> list[Constellation]:
     """For codes that say how many bits a symbol has."""
     if not codes or not all(own.symbol_bits for own in codes):
         raise ValueError("qam is missing; expected the constellation's order, such as 16")
-    return [QAM(2**bits) if bits > 1 else PSK(2) for own in codes if (bits := own.symbol_bits)]
+    return [_usual(own.symbol_bits) for own in codes]
+
+
+@cache
+def _usual(bits: int) -> Constellation:
+    return QAM(2**bits) if bits > 1 else PSK(2)
 
 
 def _fitted(spec: str, grid: Grid) -> Code:

@@ -129,7 +129,7 @@ def make_request(
         qam=qam,
         alphabet=alphabet_of(qam, tx),
         soft=soft,
-        seed=_as_seed(seed),
+        seed=as_seed(seed),
         placement=placement or Placement(0, count),
         shape=shape,
         shared=tuple(length == 1 for length in H.shape[:-2]),
@@ -145,7 +145,7 @@ def working_dtype(y: Numbers, H: Numbers) -> np.dtype[Any]:
     return _COMPLEX64 if y.dtype.type in _SINGLE and H.dtype.type in _SINGLE else _COMPLEX128
 
 
-def _as_seed(seed: int | None) -> int:
+def as_seed(seed: int | None) -> int:
     """A plain seed skips `convert`, which would add 4% to a single vector's call."""
     if seed is None:
         return secrets.randbits(64)

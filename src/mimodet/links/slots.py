@@ -64,7 +64,7 @@ class SlotLink(Link):
 
     @property
     def block(self) -> int:
-        return slots_at_once(self.grid, self.rx, self.tx, 1 << 18)
+        return slots_at_once(self.grid.data_mask.size, self.rx, self.tx, 1 << 18)
 
     def _noise_at_0_db(self, axis: str) -> float:
         """Eb counts the energy of the pilots and of the cyclic prefix too."""

@@ -1,6 +1,7 @@
 """The resource grid of an OFDM slot."""
 
 import hashlib
+import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar
@@ -72,9 +73,11 @@ class Grid(Algorithm):
             self._adopt("pilots", as_numbers("pilots", self.pilots), np.complex64, 3)
         if self.data is not None:
             data = np.asarray(self.data)
-            if data.dtype.kind not in "biufc" or not np.isin(data, (0, 1)).all():
+            if data.dtype != bool and not (
+                data.dtype.kind in "iufc" and np.isin(data, (0, 1)).all()
+            ):
                 raise ValueError("data holds other values than 0 and 1; expected a mask")
-            self._adopt("data", data != 0, bool, 2)
+            self._adopt("data", data if data.dtype == bool else data != 0, bool, 2)
         if self.pilot_symbols is not None:
             if not self.pilot_symbols or max(self.pilot_symbols) >= self.symbols:
                 raise ValueError(
@@ -106,7 +109,8 @@ class Grid(Algorithm):
             )
         with np.errstate(over="ignore"):
             array = np.array(array, dtype, order="C")
-        check_finite(name, array)
+        if dtype is not bool:
+            check_finite(name, array.view(np.float32))
         for key, value in ((name, read_only(array)), *zip(sizes, array.shape, strict=True)):
             object.__setattr__(self, key, value)
 
@@ -129,7 +133,12 @@ class Grid(Algorithm):
         return isinstance(other, Grid) and self._part == other._part
 
     def __hash__(self) -> int:
-        return hash(tuple(self._part.options.values()))
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """One that is the same in every process, as it is pickled too."""
+        return zlib.crc32(repr(self._part.options).encode())
 
     def with_streams(self, streams: int) -> "Grid":
         if self.streams not in (None, streams):
@@ -155,7 +164,8 @@ class Grid(Algorithm):
     @cached_property
     def data_mask(self) -> Numbers:
         """[symbols, subcarriers]"""
-        taken = np.asarray(self.pilot_array.any(-1))
+        taken, symbols = np.zeros(self.pilot_array.shape[:2], bool), self._pilot_symbols
+        taken[symbols] = self.pilot_array.take(symbols, 0).any(-1)
         if self.data is not None:
             mask = self.data
         else:
@@ -176,7 +186,7 @@ class Grid(Algorithm):
 
     @cached_property
     def _pilot_symbols(self) -> Numbers:
-        return np.flatnonzero(self.pilot_array.any((1, 2)))
+        return (self.pilot_array.view(np.float32) != 0).any((1, 2)).nonzero()[0]
 
     @cached_property
     def _shares_pilots(self) -> bool:

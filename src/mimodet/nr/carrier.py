@@ -1,31 +1,38 @@
 """Receiving all users of a carrier."""
 
-import itertools
+import math
 import reprlib
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers, equal_ones
+from mimodet.arrays import Numbers, as_numbers
 from mimodet.coding.combining import Combining, SoftBuffer
 from mimodet.coding.transport_block import TransportBlock
-from mimodet.engine.noise import as_variances
-from mimodet.modulation.grid import Grid
-from mimodet.nr import dmrs
+from mimodet.coding.users import multiplex_of
+from mimodet.engine.request import as_seed
+from mimodet.limits import check_antennas
 from mimodet.nr.frame import slot_numbers
+from mimodet.nr.groups import Group, groups_of
 from mimodet.nr.pusch import PUSCH, SYMBOLS
-from mimodet.receivers.base import Receiver
-from mimodet.receivers.receive import (
-    Reception,
-    by_antenna,
-    choose_receiver,
-    measure_slots,
-    receive_slots,
+from mimodet.receivers.base import Outcome, Receiver, run_receiver
+from mimodet.receivers.caveats import (
+    Kept,
+    MixUp,
+    find_mix_ups,
+    mix_up_caveats,
+    network_caveats,
+    unused,
 )
+from mimodet.receivers.estimate import Measurement
+from mimodet.receivers.estimators.smooth import measure
+from mimodet.receivers.intake import by_antenna, in_parts, take_in
+from mimodet.receivers.receive import choose_receiver
+from mimodet.receivers.slots import Context, Slots
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,44 +72,37 @@ def receive(
             f"y has shape {y.shape}; expected [14, subcarriers, rx] or [slots, 14, subcarriers, "
             "rx], with whole resource blocks. The extended cyclic prefix is not served"
         )
-    if (needed := max(user._band.stop for user in users)) > y.shape[-2]:
+    groups = groups_of(users)
+    if (needed := max(group.band.stop for group in groups)) > y.shape[-2]:
         raise ValueError(
             f"an allocation ends at resource block {needed // 12}, but y has {y.shape[-2] // 12}"
         )
+    noise = None if noise_var is None else by_antenna(noise_var, y.shape)
     is_single, y = y.ndim == 3, y.reshape(-1, *y.shape[-3:])
-    noise = None if noise_var is None else as_variances(noise_var)
     numbers, buffers = slot_numbers(slot, len(y), spacing), _buffers(users, earlier, len(y))
-    receiver = choose_receiver(detector, estimator, default="smooth")
-    blocks: dict[int, Block] = {}
-    for together in _groups(users):
-        group = tuple(users[number] for number in together)
-        own = y[:, group[0]._span, group[0]._band]
-        found = _receive_group(
-            own,
-            group,
-            numbers,
-            spacing,
-            receiver,
-            noise,
-            is_single,
-            [buffers[n] for n in together],
-            seed,
+    receiver, seed = choose_receiver(detector, estimator, default="smooth"), as_seed(seed)
+    blocks: list[Any] = [None] * len(users)
+    for group in groups:
+        call = _Call(
+            numbers, float(spacing), receiver, noise, [buffers[n] for n in group.numbers], seed
         )
-        blocks |= dict(zip(together, found, strict=True))
-    return [_of_one_slot(blocks[n]) if is_single else blocks[n] for n in range(len(users))]
+        by_slot = _receive_group(y[:, group.span, group.band], group, call)
+        for number, *own in zip(group.numbers, *by_slot, strict=True):
+            blocks[number] = own[0] if is_single else _joined(own)
+    return blocks
 
 
-def _checked_users(users: Any) -> list[PUSCH]:
+def _checked_users(users: Any) -> tuple[PUSCH, ...]:
     if (
         not isinstance(users, list | tuple)
         or not users
         or not all(isinstance(u, PUSCH) for u in users)
     ):
         raise ValueError(f"users is {reprlib.repr(users)}; expected a list of mimodet.nr.PUSCH")
-    return list(users)
+    return tuple(users)
 
 
-def _buffers(users: list[PUSCH], earlier: Any, slots: int) -> list[list[SoftBuffer] | None]:
+def _buffers(users: tuple[PUSCH, ...], earlier: Any, slots: int) -> list[list[SoftBuffer] | None]:
     """For each user, by its RNTI."""
     if not isinstance(earlier, list | tuple) or not all(
         isinstance(e, Block | None) for e in earlier
@@ -128,122 +128,88 @@ def _buffers(users: list[PUSCH], earlier: Any, slots: int) -> list[list[SoftBuff
     return found
 
 
-def _groups(users: list[PUSCH]) -> list[list[int]]:
-    """The numbers of the users who share their elements."""
-    for (i, one), (j, other) in itertools.combinations(enumerate(users), 2):
-        spans = (one._span, other._span), (one._band, other._band)
-        if not all(a.start < b.stop and b.start < a.stop for a, b in spans):
-            continue
-        pair = f"the users {i} and {j} (counted from 0; rnti {one.rnti} and {other.rnti})"
-        if any(a != b for a, b in spans):
-            raise ValueError(
-                f"{pair} overlap in part, which is not served; expected the same resource blocks "
-                "and symbols, or none in common"
+class _Call(NamedTuple):
+    slots: list[int]  # Their numbers in the frame.
+    spacing: float
+    receiver: Receiver
+    noise: Numbers | None  # [slots, rx]
+    buffers: list[list[SoftBuffer] | None]  # For each user and slot.
+    seed: int
+
+
+def _receive_group(y: Numbers, group: Group, call: _Call) -> list[list[Block]]:
+    """For each slot and user."""
+    receiver, tx = call.receiver, sum(user.layers for user in group.users)
+    check_antennas(y.shape[3], tx)
+
+    def receive(part: slice) -> tuple[list[list[Block]], list[MixUp], list[str]]:
+        grid, sequence = group.pilots(call.spacing, call.slots[part])
+        codes = tuple(
+            Combining.of(code, stored[part.start]) if stored else code
+            for code, stored in zip(group.codes, call.buffers, strict=True)
+        )
+        multiplex = multiplex_of(codes, None, grid.data_elements)
+        context = Context(multiplex, True, call.seed)
+        slots, scale = take_in(part, y, grid, call.noise, multiplex.qam, context, None, sequence)
+        measured = None
+        if call.noise is None and not receiver.finds_noise:
+            measured = measure(slots.y, grid)
+            slots = replace(slots, noise_var=measured.noise_var.astype(float))
+        receiver.check(
+            Slots(
+                slots.y[:0],
+                grid,
+                None if slots.noise_var is None else slots.noise_var[:0],
+                slots.qam,
+                context,
             )
-        if one.dmrs_type != other.dmrs_type or not np.array_equal(one._data_mask, other._data_mask):
-            raise ValueError(
-                f"{pair} share resource blocks, so they need the same dmrs_symbols, "
-                "dmrs_type and cdm_groups"
-            )
-        if _sequence_of(one) == _sequence_of(other) and (ports := {*one._ports} & {*other._ports}):
-            raise ValueError(
-                f"{pair} share resource blocks and the DMRS port {min(ports)}; expected other ports"
-            )
-    return equal_ones((user.first_symbol, user.first_block) for user in users)
+        )
+        outcome = run_receiver(receiver, slots)
+        estimate = outcome.estimate
+        measured = measured or (estimate and estimate.measured) or measure(slots.y, grid)
+        kept = Kept(estimate.channel, scale, estimate.seen.noise_var) if estimate else None
+        caveats = [] if part.start else network_caveats(receiver, kept, grid, slots.qam)
+        return _blocks(group, slots, outcome, measured), find_mix_ups(slots, outcome), caveats
 
-
-def _sequence_of(user: PUSCH) -> tuple[int, int, int]:
-    return user.dmrs_id, user.n_scid, user.carrier_offset
-
-
-@lru_cache(maxsize=256)
-def _grid(users: tuple[PUSCH, ...], spacing: float, slot: int | None) -> Grid:
-    pilots = np.concatenate([user._pilots(slot) for user in users], 2)
-    return Grid(spacing=spacing, cover=2, pilots=pilots, data=users[0]._data_mask)
-
-
-def _without_sequences(y: Numbers, users: tuple[PUSCH, ...], slots: list[int]) -> Numbers | None:
-    """With each CDM group's sequence divided out, so that all slots have the same pilots.
-
-    It is None if the users of one CDM group have different sequences.
-    """
-    owners: dict[int, PUSCH] = {}
-    for user in users:
-        for group in {dmrs.group_of(port, user.dmrs_type) for port in user._ports}:
-            if _sequence_of(owners.setdefault(group, user)) != _sequence_of(user):
-                return None
-    y = y.astype(np.result_type(y, "F"))
-    for group, user in owners.items():
-        rows = np.c_[list(user._pilot_symbols)] - user.first_symbol
-        sequences = np.array([user._sequences(slot) for slot in slots])
-        y[:, rows, dmrs.teeth(user.dmrs_type, group, user.blocks)] *= sequences.conj()[..., None]
-    return y
-
-
-def _receive_group(
-    y: Numbers,
-    users: tuple[PUSCH, ...],
-    slots: list[int],
-    spacing: float,
-    receiver: Receiver,
-    noise: Numbers | None,
-    is_single: bool,
-    buffers: list[list[SoftBuffer] | None],
-    seed: int | None,
-) -> list[Block]:
-    plain = _without_sequences(y, users, slots)
-    noise = None if noise is None else by_antenna(noise, y.shape[is_single:])
-    # Slots go together unless they differ in their pilots, or in what is stored of their blocks.
-    step, parts = 1 if plain is None or any(buffers) else len(y), []
-    for first in range(0, len(y), step):
-        part = slice(first, first + step)
-        grid = _grid(users, spacing, slots[first] if plain is None else None)
-        own, told = (y if plain is None else plain)[part], None if noise is None else noise[part]
-        if told is None and not receiver.finds_noise:
-            told = measure_slots(own, grid).noise_var[:, None]
-        codes = [
-            Combining.of(u._code, b[first]) if b else u._code
-            for u, b in zip(users, buffers, strict=True)
-        ]
-        got = receive_slots(own, grid, told, detector=receiver, code=codes, seed=seed)
-        parts.append(_blocks(got, own, grid, users, codes))
-    return [_joined(own) for own in zip(*parts, strict=True)]
+    # Slots go together unless they differ in their pattern, or in what is stored of their blocks.
+    together = group.is_steady and not any(call.buffers)
+    blocks, mix_ups, caveats = zip(*in_parts(receive, (*y.shape, tx), together), strict=True)
+    for caveat in unused(receiver) + mix_up_caveats(mix_ups) + caveats[0]:
+        warnings.warn(caveat, stacklevel=3)
+    return [own for part in blocks for own in part]
 
 
 def _blocks(
-    got: Reception, y: Numbers, grid: Grid, users: tuple[PUSCH, ...], codes: list[TransportBlock]
-) -> list[Block]:
-    measured, first, blocks = got._measured or measure_slots(y, grid), 0, []
-    messages, failed, llr = map(np.asarray, (got.messages, got.failed, got.found.llr))
-    for number, (user, code) in enumerate(zip(users, codes, strict=True)):
-        streams, first = slice(first, first + user.layers), first + user.layers
-        power = measured.power[:, streams]
-        delay, shift = (np.average(own[:, streams], 1, power + 1e-300) for own in measured[2:])
-        snr = power.sum(1) / (measured.noise_var + 1e-300)
-        own = llr[:, :, streams, : code.symbol_bits].reshape(len(y), -1)
-        figures = (
-            10 * np.log10(snr.clip(1e-30, 1e30)),
-            delay / grid.spacing,
-            shift / grid.symbol_time,
-        )
-        message, buffers = (
-            messages[:, number, : code.message_bits],
-            [SoftBuffer(code, row) for row in own],
-        )
-        blocks.append(Block(user, message, failed[:, number], *figures, buffers))
-    return blocks
+    group: Group, slots: Slots, outcome: Outcome, measured: Measurement
+) -> list[list[Block]]:
+    multiplex, grid = slots._context.multiplex, slots.grid
+    assert multiplex and outcome.decoded
+    (messages, failed), llr = multiplex.by_user(outcome.decoded), multiplex.llrs_of(outcome.found)
+    noise, power, delay, shift = (own.tolist() for own in measured)
+    by_slot: list[list[Block]] = [[] for _ in noise]
+    for slot, blocks in enumerate(by_slot):
+        for number, (user, frame) in enumerate(zip(group.users, multiplex.frames, strict=True)):
+            code, streams = cast(TransportBlock, frame.code), multiplex.streams[number].tolist()
+            total = sum(power[slot][t] for t in streams) + 1e-300
+            late, off = (
+                sum(own[slot][t] * power[slot][t] for t in streams) / total
+                for own in (delay, shift)
+            )
+            snr_db = 10 * math.log10(min(max(total / (noise[slot] + 1e-300), 1e-30), 1e30))
+            message, has_failed = (
+                messages[slot, number, : code.message_bits],
+                bool(failed[slot, number]),
+            )
+            own = llr[slot][:, streams, : code.symbol_bits].ravel() if has_failed else None
+            figures = snr_db, late / grid.spacing, off / grid.symbol_time
+            blocks.append(
+                Block(user, message, has_failed, *figures, [SoftBuffer(code, own, message)])
+            )
+    return by_slot
 
 
-_BY_SLOT = "message", "failed", "snr_db", "delay", "frequency_offset"
-
-
-def _joined(parts: Sequence[Block]) -> Block:
-    arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(p, name) for p in parts]) for name in _BY_SLOT
-    }
-    return replace(parts[0], **arrays, _buffers=[own for part in parts for own in part._buffers])
-
-
-def _of_one_slot(block: Block) -> Block:
-    numbers = {name: getattr(block, name).item() for name in _BY_SLOT[1:]}
-    return replace(block, message=block.message[0], **numbers)
+def _joined(blocks: list[Block]) -> Block:
+    """One user's, of several slots."""
+    names = "message", "failed", "snr_db", "delay", "frequency_offset"
+    arrays: dict[str, Any] = {name: np.array([getattr(b, name) for b in blocks]) for name in names}
+    return Block(blocks[0].user, **arrays, _buffers=[block._buffers[0] for block in blocks])

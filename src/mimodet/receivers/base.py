@@ -1,6 +1,7 @@
 """The interface of all receivers of OFDM slots, ours and users'."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ from mimodet.arrays import Numbers, returned
 from mimodet.coding.base import Decoded
 from mimodet.engine.detection import Detection
 from mimodet.modulation.soft import soft_symbols
+from mimodet.parts import is_built_in
 from mimodet.receivers.estimate import FullEstimate
 from mimodet.receivers.estimators.base import completed
 from mimodet.receivers.slots import Slots
 from mimodet.revisions import Algorithm
+from mimodet.uses import Use, offered, without_effect
 
 
 class Outcome(NamedTuple):
@@ -56,6 +59,17 @@ class Receiver(Algorithm):
         """Raise ValueError for what it cannot serve. `slots` has the sizes, but no slot."""
         if slots.noise_var is None and not self.finds_noise:
             raise ValueError(f"noise_var is missing, and {self} needs it")
+
+    @cached_property
+    def _is_all_ours(self) -> bool:
+        return all(is_built_in(type(part)) for part in (self, *self._inner().values()))
+
+    @cached_property
+    def _in_a_call(self) -> tuple[set[Use], list[str]]:
+        """What it uses of a user's own slots, and a sentence on each option without effect."""
+        parts = [self, *self._inner().values()]
+        uses = offered([Use.SLOTS, Use.LLRS, Use.CALL], parts)
+        return uses, list(without_effect((part.name, part, uses) for part in parts))
 
     def _learning_noise(self) -> "Receiver":
         """One that estimates the noise's covariance."""

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from mimodet.engine.plausibility import find_contradictions
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.grid import Grid, cells_of
 from mimodet.receivers.base import Outcome, Receiver
-from mimodet.receivers.estimate import Measurement
 from mimodet.receivers.estimators.base import completed
 from mimodet.receivers.estimators.least_squares import LeastSquares
 from mimodet.receivers.slots import Slots
+from mimodet.uses import Use
 
 # The search for mix-ups looks at elements that carry so many message bits. A block that decodes
 # then stands some 16 standard deviations out of the noise.
@@ -35,7 +35,17 @@ class Kept(NamedTuple):
     channel: SlotChannel
     scale: Numbers  # [slots, rx]
     noise_var: Numbers  # [slots, symbols, subcarriers] with what the estimate's error adds
-    measured: Measurement | None
+
+
+def unused(receiver: Receiver, H: Any = None, channel: Any = None) -> list[str]:
+    """A sentence on each of a call's settings that has no effect."""
+    uses, sentences = receiver._in_a_call
+    needs = ("H", H, Use.GIVEN_H), ("channel", channel, Use.MODEL)
+    return sentences + [
+        f"{name} has no effect without {use.value}"
+        for name, value, use in needs
+        if value is not None and use not in uses
+    ]
 
 
 def network_caveats(
@@ -59,7 +69,7 @@ def find_slot_contradictions(
         ]
     indices = found.indices.reshape(len(y), grid.data_elements, -1)
     count = max(min(4096, (1 << 21) // (y.shape[-1] * indices.shape[-1])) // len(kept), 1)
-    for channel, scale, noise, _ in kept:
+    for channel, scale, noise in kept:
         sample = np.linspace(0, len(scale) * grid.data_elements - 1, count).astype(int)
         slot, element = np.divmod(np.unique(sample), grid.data_elements)
         place = grid.data_places[element]

@@ -1,7 +1,7 @@
 """Detecting a slot's data a piece at a time, so that its channel is never held whole."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from mimodet.arrays import Numbers
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
 from mimodet.engine.request import Placement, make_request
-from mimodet.kernels.threads import run_all
+from mimodet.kernels.threads import share
 from mimodet.modulation.constellation import by_stream
 from mimodet.modulation.grid import Grid
 from mimodet.modulation.soft import soft_symbols
@@ -25,9 +25,9 @@ def piece_size(rx: int, tx: int) -> int:
     return min(max(_ENTRIES // (rx * tx), 16), _VECTORS)
 
 
-def slots_at_once(grid: Grid, rx: int, tx: int, numbers: int) -> int:
+def slots_at_once(elements: int, rx: int, tx: int, numbers: int) -> int:
     """How many slots' y and x fit so many numbers. A power of two, as the channels' groups are."""
-    fitting = numbers // (grid.data_mask.size * (rx + tx))
+    fitting = numbers // (elements * (rx + tx))
     return 1 << min(max(fitting, 1), 256).bit_length() - 1
 
 
@@ -93,31 +93,34 @@ def in_pieces(
 
     Elements are numbered through all slots. Small slots share a piece, and large ones are cut.
     """
-    elements = (units[:, None] * grid.data_mask.size + grid.data_places).ravel()
-    length = grid.data_elements
+    length, count = grid.data_elements, len(units) * grid.data_elements
+    elements = grid.data_places
+    if len(units) > 1 or units[0]:
+        elements = (units[:, None] * grid.data_mask.size + elements).ravel()
     if length <= size:
-        edges = [*range(0, len(elements), size // length * length), len(elements)]
+        edges = [*range(0, count, size // length * length), count]
     else:
-        within = np.linspace(0, length, -(-length // size), False).astype(int)
-        edges = [
-            *(np.arange(len(units))[:, None] * length + within).ravel().tolist(),
-            len(elements),
-        ]
+        each = 2 * -(-length // (2 * size))  # An even number, for two cores.
+        edges = [number * length // each for number in range(len(units) * each + 1)]
 
     def answer(number: int) -> Detection:
         part = slice(edges[number], edges[number + 1])
         return detect(elements[part], part)
 
-    return join(run_all(answer, len(edges) - 1, True))
+    return join(share(answer, len(edges) - 1, 100 * count))
+
+
+def stacked(parts: Sequence[Numbers], leading: tuple[int, ...]) -> Numbers:
+    """One after another, with these axes in place of the first."""
+    array = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return array.reshape(*leading, *array.shape[1:])
 
 
 def join(parts: Sequence[Detection], leading: tuple[int, ...] = (-1,)) -> Detection:
-    whole: dict[str, Any] = {}
-    for field in fields(Detection)[1:]:
-        own = [getattr(part, field.name) for part in parts]
-        if any(array is None for array in own):
-            whole[field.name] = None
-        else:
-            array = own[0] if len(own) == 1 else np.concatenate(own)
-            whole[field.name] = array.reshape(*leading, *array.shape[1:])
-    return replace(parts[0], **whole)
+    if len(parts) == 1 and leading == (-1,):
+        return parts[0]
+    arrays = ([getattr(part, field.name) for part in parts] for field in fields(Detection)[1:])
+    whole: list[Any] = [
+        None if any(a is None for a in own) else stacked(own, leading) for own in arrays
+    ]
+    return Detection(parts[0].qam, *whole)

@@ -1,11 +1,12 @@
 """All that a receiver of OFDM slots may know, as one value."""
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.arrays import Numbers, read_only
 from mimodet.channels.base import Channel
 from mimodet.channels.slots import SlotChannel
 from mimodet.coding.multiplex import Multiplex
@@ -55,7 +56,7 @@ class Slots:
     @property
     def _energies(self) -> Numbers:
         """[tx] of each stream's data."""
-        return np.array([qam.energy for qam in by_stream(self.qam, self._shape[4])], np.float32)
+        return _energies(self.qam, self.grid.pilot_array.shape[2])
 
     def _select(self, slots: Numbers) -> "Slots":
         if len(slots) == len(self.y):
@@ -74,6 +75,11 @@ class Slots:
             return self
         noise_var = None if self.noise_var is None else self.noise_var.copy()
         return replace(self, y=self.y.copy(), noise_var=noise_var)
+
+
+@lru_cache(maxsize=64)
+def _energies(qam: Modulation, tx: int) -> Numbers:
+    return read_only(np.array([own.energy for own in by_stream(qam, tx)], np.float32))
 
 
 def _rows(values: Any, slots: Numbers) -> Any:

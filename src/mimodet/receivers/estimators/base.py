@@ -1,5 +1,6 @@
 """The base of the channel estimators, and the one that is told the truth."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -28,8 +29,8 @@ class Estimator(Algorithm):
             raise ValueError(
                 "noise_var is missing; give it, or use the estimator smooth or adaptive"
             )
-        size = 8 * self._terms(slots.grid) * np.prod(slots._shape[2:], dtype=float)
-        check_memory(f"one slot's channel, as {self} estimates it,", int(size))
+        size = 8 * self._terms(slots.grid) * math.prod(slots._shape[2:])
+        check_memory(f"one slot's channel, as {self.name or self} estimates it,", size)
 
     def estimate(self, slots: Slots) -> ChannelEstimate:
         """From the pilots. Several threads may be in it at once."""

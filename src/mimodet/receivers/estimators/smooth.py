@@ -139,6 +139,11 @@ class Smooth(NoiseFinder):
         return FullEstimate(channel, variance, seen, measured=measured)
 
 
+def measure(y: Numbers, grid: Grid) -> Measurement:
+    """What the pilots say, without being told the noise."""
+    return fit_pilots(y, grid, None, spur_power(y, grid))[1]
+
+
 def fit_pilots(
     y: Numbers, grid: Grid, told: Numbers | None, spurs: Numbers | None
 ) -> tuple[list[Fit], Measurement]:

@@ -132,34 +132,35 @@ def _expand(
         real, imag = turn[slot, s, t].real, turn[slot, s, t].imag
         turns[0, i], turns[0, i + 1], turns[1, i], turns[1, i + 1] = real, real, -imag, imag
         t = t + 1 if t + 1 < turn.shape[2] else 0
-    weights, place, left = time[s], 0, table.size - source
-    for i in range(0, length, _LANES):
-        total = broadcast(0.0, short_window(table, 0, 0))
-        for k in range(len(weights)):
-            if weights[k]:
-                total = fma(
-                    short_window(table, source + k * stride + i, left - k * stride - i),
-                    weights[k],
-                    total,
+    weights, place, zero = time[s], 0, broadcast(0.0, short_window(table, 0, 0))
+    for k in range(len(weights)):
+        if weights[k] or not k:
+            first, weight = source + k * stride, weights[k]
+            for i in range(0, length, _LANES):
+                total = window(out, at + i) if k else zero
+                set_window(
+                    out,
+                    at + i,
+                    fma(short_window(table, first + i, table.size - first - i), weight, total),
                 )
-        if period:
-            total = fma(
-                swap_pairs(total), window(turns, period + place), total * window(turns, place)
-            )
-            place = place + _LANES if place + _LANES < period else 0
-        set_window(out, at + i, total)
+    for i in range(at, at + length if period else at, _LANES):
+        plain = window(out, i)
+        set_window(
+            out,
+            i,
+            fma(swap_pairs(plain), window(turns, period + place), plain * window(turns, place)),
+        )
+        place = place + _LANES if place + _LANES < period else 0
 
 
 @kernel
 def _at(channel: Parts, elements: Numbers, out: Numbers) -> None:
     turns, (_, _, width, each), n = _new_turns(channel), channel[1].shape, 0
+    most = 8 * _NEAR // each + 1  # So many stay in the cache through all terms.
     while n < len(elements):
         row, f, count = elements[n] // width, elements[n] % width, 1
-        while (
-            f + count < width
-            and n + count < len(elements)
-            and elements[np.uint64(n + count)] == row * width + f + count
-        ):
+        limit = min(min(width - f, len(elements) - n), most)
+        while count < limit and elements[np.uint64(n + count)] == elements[n] + count:
             count += 1
         _expand(channel, row, f, count, turns, out, n * each)
         n += count

@@ -130,7 +130,7 @@ class Code(Algorithm):
         return Decoded(bits, failed, added)
 
     def _unscrambled(self, llr: Numbers, out: Decoded) -> None:
-        if math.isnan(llr.min()):
+        if math.isnan(llr.item(llr.argmin())):
             raise ValueError("llr contains NaN")
         llr = llr if llr.dtype == np.float32 else _in_single(llr)
         self._decode(llr if self.rnti is None else llr * self._signs, out)

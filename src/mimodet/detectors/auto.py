@@ -64,6 +64,7 @@ class Auto(LaneDetector, Extrinsic):
     name = "auto"
     revision = 3
     _needs = Needs.STATISTICS | Needs.ESTIMATE | Needs.CANDIDATES | Needs.WORK
+    _doubles_lanes = True
 
     effort: Effort = 1.0
     demapping: Demapping = field(default="app", kw_only=True, repr=False)

@@ -37,6 +37,8 @@ from mimodet.revisions import Algorithm
 
 Demapping = Literal["maxlog", "app"]
 
+_FEW_OPERATIONS = 2e5  # lmmse takes about 0.1 ms for so many, as long as waking a thread.
+
 
 class BudgetWarning(UserWarning):
     """A search ran out of its budget, so that some answers may not be the best ones."""
@@ -200,6 +202,9 @@ class LaneDetector(Detector):
     """A detector whose algorithm is a kernel over a Batch."""
 
     _needs: ClassVar[Needs] = Needs.STATISTICS
+    # With one or two streams, loops and calls outweigh the arithmetic. Two registers of lanes then
+    # save a quarter, at the price of compiling the kernels once more.
+    _doubles_lanes: ClassVar[bool] = False
 
     def _detect(self, batch: Batch) -> None:
         raise NotImplementedError
@@ -211,13 +216,15 @@ class LaneDetector(Detector):
     def _width(self, request: Request) -> int:
         """Full lanes, unless matrices are too large for the cache or too few to fill them."""
         large = request.tx > 320 or (request.tx >= 96 and request.placement.usual_count <= 4)
-        return 1 if large else full_width(request.dtype)
+        is_double = self._doubles_lanes and request.tx <= 2
+        return 1 if large else full_width(request.dtype) * (1 + is_double)
 
     def _chunking(self, request: Request) -> Chunking:
         channel_bytes = request.tx**2 * request.dtype.itemsize
-        return Chunking(
-            request, self._width(request), channel_bytes, _vector_bytes(request), 1 << 22
-        )
+        operations = request.count * (request.tx + 2) ** 2 * (request.rx + request.tx)
+        is_heavy = operations > _FEW_OPERATIONS or Needs.CANDIDATES in self._needs
+        sizes = self._width(request), channel_bytes, _vector_bytes(request), 1 << 22
+        return Chunking(request, *sizes, is_heavy)
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)

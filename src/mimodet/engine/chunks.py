@@ -26,13 +26,20 @@ class Chunking:
     """Chunks of about `budget` bytes, given the bytes that a channel and a vector take."""
 
     def __init__(
-        self, request: Request, width: int, channel_bytes: int, vector_bytes: int, budget: int
+        self,
+        request: Request,
+        width: int,
+        channel_bytes: int,
+        vector_bytes: int,
+        budget: int,
+        is_heavy: bool = True,
     ) -> None:
+        """Work that is not heavy would not pay for waking a thread."""
         self._request, self.width = request, width
         channels, sharing = request.channels, request.sharing
         # A lane's result is the same in any company. BLAS makes no such promise, so its
         # chunks must not depend on the thread count.
-        threads = 4 if width == 1 else thread_count() if request.count > width else 1
+        threads = 4 if width == 1 else thread_count() if request.count > width and is_heavy else 1
 
         longest = max(budget, 4 * width * channel_bytes) // (width * vector_bytes)
         pieces = _parts(sharing, max(1, min(longest, _LONGEST_RUN * (1 if width > 1 else 16))))

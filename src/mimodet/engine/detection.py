@@ -1,7 +1,7 @@
 """What a detector returns, and how the beliefs in a Batch become decisions and LLRs."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +11,16 @@ from mimodet.arrays import Numbers
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import lane_prior
 from mimodet.engine.request import Request
-from mimodet.kernels.alphabet import BITS, GRID, IS_REAL, KIND, MASK, MAX_MEAN, SIZE
+from mimodet.kernels.alphabet import BITS, GRID, IS_REAL, KIND, MAX_MEAN, SIZE
 from mimodet.kernels.arrays import Array, part, real_zeros
 from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about, levels_of, score_levels
+from mimodet.kernels.beliefs import about, score_levels
+from mimodet.kernels.bundles import Bundle
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.interleave import scatter
-from mimodet.kernels.maths import broadcast, clip, exp, first_lane, log, maximum, minimum
+from mimodet.kernels.maths import broadcast, clip, exp, log, maximum, minimum
 from mimodet.kernels.simd import Lanes, where
+from mimodet.modulation.alphabet import Alphabet
 from mimodet.modulation.constellation import Modulation
 
 _PRECISIONS = 1e-30, 1e20  # The least still tells the nearest point.
@@ -81,20 +83,48 @@ def in_given_scale(found: Detection, scale: Numbers) -> Detection:
     return found
 
 
+@dataclass(frozen=True, eq=False)
+class _Labelling(Bundle):
+    """For each of the n coordinates."""
+
+    labels: Numbers  # [n, levels] as numbers that add up to a point's index
+    edges: Numbers  # [n, levels] the midpoint between a level and the one below
+    places: Numbers  # [n, bits + 1] of its bits among a vector's LLRs, ended by −1
+    sides: Numbers  # [n, bits, levels] those at which a bit is 0, and then those at which it is 1
+
+
+@lru_cache(maxsize=64)
+def _labelling(alphabet: Alphabet, real: np.dtype[Any]) -> _Labelling:
+    (n, most), widest = alphabet.labels.shape, int(alphabet.layout[:, BITS].max())
+    edges, places = np.zeros((n, most), real), np.full((n, widest + 1), -1)
+    sides = np.zeros((n, widest, most), np.uint16)
+    for i, (start, size, _, _, bits, mask) in enumerate(alphabet.layout.tolist()):
+        levels = alphabet.levels[start : start + size].astype(real)
+        edges[i, 1:size] = (levels[1:] + levels[:-1]) / 2
+        for count, place in enumerate(p for p in range(bits) if mask >> bits - 1 - p & 1):
+            places[i, count] = i // 2 * widest + place
+            is_set = alphabet.labels[i, :size] >> bits - 1 - place & 1
+            sides[i, count, :size] = is_set.argsort(kind="stable")
+    return _Labelling(np.array(alphabet.labels, real, order="C"), edges, places, sides)
+
+
 def write_answers(
     found: Detection, batch: Batch, request: Request, chunk: Chunk, exact: bool, extrinsic: bool
 ) -> None:
     """Write a chunk's part of `found`. `exact` sums over levels, where max-log takes the best."""
-
-    def table(array: Any) -> Numbers:
-        return array.reshape(request.count, -1)
-
-    variance, with_prior = table(found.variance), request.prior is not None
-    estimate = table(found.estimate).view(variance.dtype)
-    _decide(batch, with_prior, chunk.positions, table(found.indices), estimate, variance)
+    assert found.variance is not None
+    table, rows, with_prior = (request.count, -1), chunk.positions, request.prior is not None
+    labelling, variance = (
+        _labelling(request.alphabet, request.real_dtype),
+        found.variance.reshape(table),
+    )
+    estimate = found.estimate.reshape(table).view(variance.dtype)
+    _decide(batch, labelling, with_prior, rows, found.indices.reshape(table), estimate, variance)
     if found.llr is not None:
         prior = lane_prior(request, chunk) if extrinsic and with_prior else batch.mean
-        _demap(batch, exact, extrinsic and with_prior, prior, chunk.positions, table(found.llr))
+        _demap(
+            batch, labelling, exact, extrinsic and with_prior, prior, rows, found.llr.reshape(table)
+        )
     for target, source in ((found.work, batch.work), (found.cut_short, batch.cut_short)):
         if target is not None:
             target.reshape(-1)[chunk.positions] = source.values
@@ -108,6 +138,7 @@ def _finite(x: Lanes) -> Lanes:
 @kernel
 def _decide(
     batch: Batch,
+    labelling: _Labelling,
     with_prior: bool,
     rows: Numbers,
     indices: Numbers,
@@ -116,7 +147,11 @@ def _decide(
 ) -> None:
     """Also makes the beliefs finite, whatever a diverging iteration left in them."""
     groups, run, n = batch.mean.shape
-    room, (labels, edges) = real_zeros(batch.labels.shape[1], batch.levels), _label_tables(batch)
+    room, labels, edges = (
+        real_zeros(batch.labels.shape[1], batch.levels),
+        labelling.labels,
+        labelling.edges,
+    )
     index, variance = real_zeros(n // 2, room), real_zeros(n // 2, room)
     for group in range(groups):
         for vector in range(run):
@@ -127,17 +162,14 @@ def _decide(
             for i in range(0, n, 2):
                 estimate[i], estimate[i + 1] = _finite(estimate[i]), _finite(estimate[i + 1])
                 if len(batch.variance):
-                    real, imag = (
-                        batch.variance[group, vector, i],
-                        batch.variance[group, vector, i + 1],
-                    )
+                    real, imag = batch.variance[at][i], batch.variance[at][i + 1]
                 else:
                     real, imag = 1.0 / precisions[i], 1.0 / precisions[i + 1]
                 if about(batch, i, IS_REAL):
                     estimate[i + 1] = imag = 0.0
                 variance[i >> 1] = minimum(real + imag, UNKNOWN_VARIANCE)
                 if about(batch, i, KIND) == GRID and not with_prior:
-                    real, imag = labels[i, 0], labels[i + 1, 0]
+                    real, imag = broadcast(labels[i, 0], real), broadcast(labels[i + 1, 0], real)
                     for k in range(1, about(batch, i, SIZE)):
                         real = where(means[i] > edges[i, k], labels[i, k], real)
                     for k in range(1, about(batch, i + 1, SIZE)):
@@ -155,21 +187,8 @@ def _decide(
 
 
 @inline
-def _label_tables(batch: Batch) -> tuple[Array, Array]:
-    """Each level's label, and the midpoint between it and the level below."""
-    labels = real_zeros(batch.labels.shape, batch.levels)
-    edges = real_zeros(batch.labels.shape, batch.levels)
-    for i in range(len(labels)):
-        levels = levels_of(batch, i)
-        for k in range(len(levels)):
-            labels[i, k] = first_lane(batch.labels[i, k])
-            edges[i, k] = 0.5 * (levels[k] + levels[max(k - 1, 0)])
-    return labels, edges
-
-
-@inline
-def _label_of_top(scores: Array, labels: Array) -> Lanes:
-    top, label = scores[0], labels[0]
+def _label_of_top(scores: Array, labels: Numbers) -> Lanes:
+    top, label = scores[0], broadcast(labels[0], scores[0])
     for k in range(1, len(scores)):
         top, label = maximum(scores[k], top), where(scores[k] > top, labels[k], label)
     return label
@@ -193,37 +212,20 @@ def _bit_llr(scores: Array, sides: Numbers, exact: bool) -> Lanes:
     return one - zero + log(ones / zeros)
 
 
-@inline
-def _bit_tables(batch: Batch, widest: int) -> tuple[Numbers, Numbers]:
-    """For each coordinate's bits: their places among a vector's LLRs, ended by −1, and sides."""
-    n, most = batch.labels.shape
-    places, sides = np.full((n, widest + 1), -1), np.zeros((n, widest, most), np.uint16)
-    for i in range(n):
-        bits, count = about(batch, i, BITS), 0
-        for place in range(bits):
-            mask = about(batch, i, MASK) & 1 << bits - 1 - place
-            if mask:
-                places[i, count], zeros, ones = (
-                    i // 2 * widest + place,
-                    0,
-                    about(batch, i, SIZE) // 2,
-                )
-                for k in range(about(batch, i, SIZE)):
-                    is_set = first_lane(batch.labels[i, k]) & mask != 0
-                    sides[i, count, ones if is_set else zeros] = k
-                    zeros, ones = zeros + (not is_set), ones + is_set
-                count += 1
-    return places, sides
-
-
 @kernel
 def _demap(
-    batch: Batch, exact: bool, is_relative: bool, prior: Array, rows: Numbers, table: Numbers
+    batch: Batch,
+    labelling: _Labelling,
+    exact: bool,
+    is_relative: bool,
+    prior: Array,
+    rows: Numbers,
+    table: Numbers,
 ) -> None:
     """If `is_relative`, the prior is taken off."""
     groups, run, n = batch.mean.shape
     room, llr = real_zeros(batch.labels.shape[1], prior), real_zeros(table.shape[1], prior)
-    places, sides = _bit_tables(batch, 2 * len(llr) // n)
+    places, sides = labelling.places, labelling.sides
     for group in range(groups):
         for vector in range(run):
             means, precisions = batch.mean[group, vector], batch.precision[group, vector]

@@ -102,8 +102,9 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
     batch, stop = entry[1], stop_flag()
     if (batch.rx, batch.stop) != (request.rx, stop):
         batch = batch._replace(rx=request.rx, stop=stop)
-    batch.work.values.fill(0)
-    batch.cut_short.values.fill(0)
+    for counter in (batch.work, batch.cut_short):
+        if counter.shape[0]:
+            counter.values.fill(0)
     if request.prior is not None:
         _weigh_levels(lane_prior(request, chunk), batch)
     if Needs.RANDOMNESS in needs:
@@ -145,7 +146,7 @@ def _weigh_levels(llr: Array, batch: Batch) -> None:
 
 def load_statistics(batch: Batch, request: Request, chunk: Chunk) -> None:
     """Fill in gram, matched, energy and noise."""
-    noise = request.noise(chunk.positions)
+    noise = request.noise(chunk.positions, None)
     if _correlate(batch, request.H, request.y, noise, chunk, request.dtype):
         return
     groups, run, width = chunk.positions.shape
@@ -162,7 +163,6 @@ def _correlate(
 ) -> bool:
     correlate = correlate_lanes if chunk.channels.shape[1] > 1 else correlate_blas
     tables = *H.table(chunk.channels, dtype), *y.table(chunk.positions, dtype)
-    batch.noise.values[...] = (
-        noise if noise.ndim == 0 and float(noise) < MAX_POWER else np.minimum(noise, MAX_POWER**2)
-    )
+    is_small = noise.itemsize < 8 or (noise.ndim == 0 and float(noise) < MAX_POWER)
+    batch.noise.values[...] = noise if is_small else np.minimum(noise, MAX_POWER**2)
     return correlate(*tables, batch)

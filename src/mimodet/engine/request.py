@@ -77,11 +77,10 @@ class Request:
     def real_dtype(self) -> np.dtype[Any]:
         return _FLOAT32 if self.dtype.itemsize == 8 else _FLOAT64
 
-    def noise(self, positions: Numbers) -> Numbers:
-        values = (
-            self.noise_var.take(positions) if isinstance(self.noise_var, Rows) else self.noise_var
-        )
-        return values.astype(np.float64)
+    def noise(self, positions: Numbers, dtype: Any = np.float64) -> Numbers:
+        """Without a dtype, as it was given."""
+        given = self.noise_var
+        return np.asarray(given.take(positions) if isinstance(given, Rows) else given, dtype)
 
     def positions(self, channel: Numbers, vector: Numbers) -> Numbers:
         """The flat number in the batch of each channel's vector."""
@@ -138,6 +137,38 @@ def make_request(
         rx=rx,
         tx=tx,
         dtype=dtype,
+    )
+
+
+def flat_request(
+    y: Numbers,
+    H: Numbers,
+    noise_var: Numbers,
+    qam: Modulation,
+    soft: bool,
+    prior: Numbers | None,
+    seed: int,
+    placement: Placement,
+) -> Request:
+    """For arrays [count, ...] that need no checks, with a channel and a noise for each vector."""
+    count, rx, tx = H.shape
+    return Request(
+        Rows(y, 1),
+        Rows(H, 2),
+        Rows(noise_var, 0),
+        None if prior is None else Rows(prior, 2),
+        qam,
+        alphabet_of(qam, tx),
+        soft,
+        seed,
+        placement,
+        shape=(count,),
+        shared=(count == 1,),
+        count=count,
+        channels=count,
+        rx=rx,
+        tx=tx,
+        dtype=working_dtype(y, H),
     )
 
 

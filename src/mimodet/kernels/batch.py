@@ -21,6 +21,10 @@ class Needs(enum.Flag):
     WORK = enum.auto()
     CUT_SHORT = enum.auto()
 
+    def __contains__(self, other: "Needs") -> bool:
+        """Flag's own has checks that slow down small calls."""
+        return other._value_ & self._value_ == other._value_
+
 
 @dataclass(frozen=True, eq=False)
 class Batch(Bundle):

@@ -9,7 +9,7 @@ numbers were finite and within range.
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.kernels.arrays import Array, as_real, fill, on_stack, width, zeros
+from mimodet.kernels.arrays import Array, as_real, fill, on_stack, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas import PLAIN, UPPER, routine
 from mimodet.kernels.compile import inline, kernel
@@ -23,6 +23,7 @@ MIN_POWER, MAX_POWER = 1e-18, 1e18
 
 # Antennas are taken in blocks, so that their part of H stays in the cache.
 _ROWS, _BLOCK_CELLS = 32, 4096
+_NARROW = 8  # Streams. Such rows are not padded, so that one gather takes all of them.
 _VECTORS = 8  # On one channel, that pass over each part of a block together.
 
 _herk = routine("blas", "herk", "cz")
@@ -37,8 +38,7 @@ def correlate_lanes(
     size, tx, in_range = gram.shape[1], matched.shape[2], True
     step = min(rx, max(8, min(_ROWS, _BLOCK_CELLS // size)))
     # An odd number of tiles per row spreads a column over all sets of the cache.
-    # Rows shorter than the lanes are not padded, so that one gather takes all of them.
-    is_narrow = 2 * tx < width(gram)
+    is_narrow = tx <= _NARROW
     block = zeros((step + 1, tx if is_narrow else size | 2), gram)
     block_rows, received, run = as_real(block), zeros((_VECTORS, step), gram), matched.shape[1]
     for group in range(len(gram)):
@@ -47,9 +47,10 @@ def correlate_lanes(
             for k in range(1 if is_narrow else count):
                 length = 2 * tx * (count if is_narrow else 1)
                 gather(H, channels[group], 2 * tx * (first + k), length, block_rows[k])
-                # A small channel ends before the CPU would see the pattern.
-                if not is_narrow and step == rx and group + 1 < len(gram):
-                    prefetch(H, channels[group + 1], 2 * tx * (first + k), block_rows)
+            # A small channel ends before the CPU would see the pattern.
+            if step == rx and rx * tx >= 32 and group + 1 < len(gram):
+                for k in range(rx):
+                    prefetch(H, channels[group + 1], 2 * tx * k, block_rows)
             _add_gram(block, count, first > 0, gram[group])
             for start in range(0, run, _VECTORS):
                 end = min(start + _VECTORS, run)

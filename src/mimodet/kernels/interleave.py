@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -10,7 +11,9 @@ from numpy.typing import NDArray
 
 from mimodet.kernels.arrays import Array, width
 from mimodet.kernels.compile import kernel, step
-from mimodet.kernels.memory import fields
+from mimodet.kernels.memory import fields, full_width
+
+_SQUARE = full_width(np.float32)
 
 
 def _row_pointers(context: Any, builder: Any, signature: Any, values: Any, side: int) -> list[Any]:
@@ -84,13 +87,13 @@ def prefetch(typing: Any, table: Any, rows: Any, start: Any, like: Any) -> Any:
     return types.none(table, rows, types.intp, like), emit
 
 
-_gather_square, _gather_four, _gather_one = _gather(64), _gather(4), _gather(1)
+_gather_square, _gather_four, _gather_one = _gather(_SQUARE), _gather(4), _gather(1)
 
 
 @step
 def gather(table: NDArray[Any], rows: NDArray[Any], start: int, count: int, target: Array) -> None:
     """Lane l of target[i] becomes table[rows[l], start + i], for i below `count`. All are real."""
-    side = width(target)
+    side = width(target) if width(target) < _SQUARE else _SQUARE
     if count >= side:
         for i in range(0, count, side):
             at = i if i + side < count else count - side  # The last overlaps rather than overrun.
@@ -134,13 +137,13 @@ def _scatter(most: int) -> Any:
     return write
 
 
-_scatter_square, _scatter_four, _scatter_one = _scatter(64), _scatter(4), _scatter(1)
+_scatter_square, _scatter_four, _scatter_one = _scatter(_SQUARE), _scatter(4), _scatter(1)
 
 
 @step
 def scatter(source: Array, table: NDArray[Any], rows: NDArray[Any]) -> None:
     """The reverse of `gather`, for whole rows. The table may hold integers, or fewer digits."""
-    side, count = width(source), len(source)
+    side, count = width(source) if width(source) < _SQUARE else _SQUARE, len(source)
     if count >= side:
         for i in range(0, count, side):
             _scatter_square(table, rows, i if i + side < count else count - side, source)

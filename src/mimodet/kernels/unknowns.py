@@ -46,12 +46,10 @@ def unknown_of(i: int, x: Array) -> int:
 @inline
 def load_for_lmmse(batch: Batch, gram: Array, noise: Lanes, loading: Array) -> None:
     """What priors of each unknown's mean energy add to the diagonal of HᴴH."""
-    step = 2 * len(gram) // len(loading)
+    step = 2 if len(loading) == len(gram) else 1
     for j in range(len(loading)):
         i = j * step
-        diagonal, energy = (
-            gram[i >> 1, i >> 1].real,
-            mean_energy(batch, i) if i < len(batch.layout) else 0.5,
-        )
+        diagonal = gram[i >> 1, i >> 1].real
+        energy = mean_energy(batch, i) if i < len(batch.layout) else 0.5
         own = maximum(noise, rounding_floor(diagonal))
         loading[j] = own * (0.5 / energy) if energy else rounding_ceiling(diagonal + own)

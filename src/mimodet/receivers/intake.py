@@ -22,6 +22,7 @@ from mimodet.receivers.slots import Context, Slots, Truth
 Result = TypeVar("Result")
 
 _QUIETEST = 1e-8  # An antenna's noise, as a share of the noisiest one's.
+_FEW_ENTRIES = 1 << 15  # Of H. Holding BLAS to one thread would add a tenth to so small a call.
 _USUAL = 2.0**14  # A slot whose mean power is within this factor of 1 keeps its scale.
 
 
@@ -29,7 +30,7 @@ def by_antenna(noise_var: ArrayLike, shape: tuple[int, ...]) -> Numbers:
     """[slots, rx], for y of this shape."""
     noise, leading, rx = as_variances(noise_var).astype(float), shape[:-3], shape[-1]
     if noise.ndim == 0:
-        return np.full((math.prod(leading), rx), noise)
+        return noise.repeat(math.prod(leading) * rx).reshape(-1, rx)
     is_like_y = noise.ndim == len(shape) and noise.shape[-3:-1] == (1, 1)
     readings = [noise[..., None]] * (noise.ndim <= len(leading))  # One for each slot comes first.
     if is_like_y or noise.ndim in (1, len(leading) + 1):
@@ -88,6 +89,8 @@ def in_parts(
     def part(number: int) -> Result:
         return work(slice(number * step, (number + 1) * step))
 
+    if shape[0] <= step and math.prod(shape) < _FEW_ENTRIES:
+        return [part(0)]
     with serial_blas():
         return share(part, -(-shape[0] // step), 8 * math.prod(shape))
 
@@ -109,10 +112,14 @@ def take_in(
     y, noise_var, weights, truth = y[part], None, None, None
     own, scale = _in_single(y)
     if noise is not None:
-        noise, most = noise[part], noise[part].max(1, keepdims=True)
-        noise_var = np.minimum(most[:, 0] ** 0.5, 1e6 * scale[:, 0]) / scale[:, 0]
-        noise_var *= noise_var
-        if (noise != most).any():
+        noise = noise[part]
+        by_slot = noise.tolist()
+        ratios = (
+            max(own) ** 0.5 / unit for own, unit in zip(by_slot, scale[:, 0].tolist(), strict=True)
+        )
+        noise_var = np.array([min(ratio, 1e6) ** 2 for ratio in ratios])
+        if any(min(own) < max(own) for own in by_slot):
+            most = noise.max(1, keepdims=True)
             shares = np.divide(noise, most, np.ones(noise.shape), where=most > 0)
             weights = shares.clip(_QUIETEST) ** -0.5
             own *= weights.astype(np.float32)[:, None, None]

@@ -9,16 +9,16 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
-from mimodet.engine.request import Placement, make_request
+from mimodet.engine.request import Placement, flat_request
 from mimodet.kernels.threads import share
-from mimodet.modulation.constellation import by_stream
+from mimodet.modulation.constellation import as_modulation, by_stream
 from mimodet.modulation.grid import Grid
 from mimodet.modulation.soft import soft_symbols
 from mimodet.receivers.estimate import Observation
 from mimodet.receivers.slots import Slots
 from mimodet.receivers.turbo import Feedback, extrinsic
 
-_ENTRIES, _VECTORS = 1 << 19, 1 << 14  # Of H in a piece, and the most vectors in one.
+_ENTRIES, _VECTORS = 1 << 19, 1 << 16  # Of H in a piece, and the most vectors in one.
 
 
 def piece_size(rx: int, tx: int) -> int:
@@ -51,11 +51,12 @@ def detect_slots(
         qam: Any = slots.qam
         if known:
             y = y - np.vecdot(known.symbols[part, None].conj(), H) if known.symbols.any() else y
-            H, qam = H.take(known.open, 2), [by_stream(slots.qam, tx)[t] for t in known.open]
+            H = H.take(known.open, 2)
+            qam = as_modulation([by_stream(slots.qam, tx)[t] for t in known.open])
             prior = known.prior[part]
         problem = y.astype(context.dtype, copy=False), H, noise_var, qam
         placement = Placement(first + part.start, size)
-        request = make_request(*problem, context.soft, prior, context.seed, placement)
+        request = flat_request(*problem, context.soft, prior, context.seed, placement)
         return extrinsic(detector, detector.serve(request).found, prior)
 
     return in_pieces(detect, slots.grid, units, size)

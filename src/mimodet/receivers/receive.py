@@ -4,7 +4,7 @@ import math
 import reprlib
 import warnings
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -125,14 +125,20 @@ def choose_receiver(
     detector: Any, estimator: Any, has_H: bool = False, default: str = "ls"
 ) -> Receiver:
     """Building one takes a third as long as receiving a small slot, so ours are kept by name."""
-    is_plain = _is_ours(detector, classes_of("-d")) and (
-        estimator is None or _is_ours(estimator, ESTIMATORS.classes)
+    is_plain = _is_ours(detector, "-d") and (
+        estimator is None or _is_ours(estimator, ESTIMATORS.flag)
     )
     return (_kept if is_plain else _built)(detector, estimator, has_H, default)
 
 
-def _is_ours(name: Any, classes: dict[str, Any]) -> bool:
-    return isinstance(name, str) and name in classes and is_built_in(classes[name])
+def _is_ours(name: Any, flag: str) -> bool:
+    return isinstance(name, str) and _names_ours(name, flag)
+
+
+@lru_cache(maxsize=256)
+def _names_ours(name: str, flag: str) -> bool:
+    """It cannot change, as no user's class can take a name of ours."""
+    return name in (classes := classes_of(flag)) and is_built_in(classes[name])
 
 
 def _built(detector: Any, estimator: Any, has_H: bool, default: str) -> Receiver:

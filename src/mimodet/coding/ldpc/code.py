@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Annotated, Literal
 
 import numpy as np
@@ -130,7 +130,7 @@ class LDPC(LDPCDecoding):
     def symbol_bits(self) -> int | None:
         return self.bits_per_symbol if self.bits_per_symbol > 1 else None
 
-    @property
+    @cached_property
     def lifted_graph(self) -> Graph:
         return _lifted(self.graph, self.k, self.n, self.bits_per_symbol)
 
@@ -151,6 +151,6 @@ class CodeBlock(LDPC):
     def _check_size(self) -> None:
         pass
 
-    @property
+    @cached_property
     def lifted_graph(self) -> Graph:
         return _graph(self.graph, self.k, self.n, self.bits_per_symbol, self.rv)

@@ -5,6 +5,7 @@ channel value plus one message from each of its checks. No bit has more than 30 
 limits below keep every belief within 16 bits, and no sum needs to saturate.
 """
 
+import threading
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -46,6 +47,7 @@ class Rule(NamedTuple):
     offset: int
 
 
+@lru_cache(maxsize=16)
 def make_rule(is_exact: bool, scale: float, offset: float) -> Rule:
     return Rule(is_exact, round(32 * scale), round(_UNIT * offset))
 
@@ -58,7 +60,7 @@ def decode(graph: Graph, rule: Rule, iterations: int, llr: Numbers, out: Decoded
     """
     is_stalled = np.zeros(len(llr), bool)
     spent = _run(graph, rule, iterations, llr, out, is_stalled)
-    if is_stalled.any() and (passes := graph.peeling_passes):
+    if np.count_nonzero(is_stalled) and (passes := graph.peeling_passes):
         words = np.flatnonzero(is_stalled)
         signs = np.sign(llr[words])
         again = Decoded(out.bits[words], out.failed[words], np.empty_like(signs))
@@ -72,12 +74,17 @@ def _run(
     graph: Graph, rule: Rule, iterations: int, llr: Numbers, out: Decoded, is_stalled: Numbers
 ) -> int:
     layout, reads, fillers = _schedule(graph, words_together(graph, len(llr)))
-    # Views of arrays that Python owns need no reference counts in the kernel.
-    lanes, columns = lanes_for(layout.length), new_columns(graph, layout)
-    room = *columns, new_lanes(len(reads), lanes), new_lanes(_MOST_EDGES + 1, lanes)
+    room = _room(graph, layout, threading.get_ident())
     added = _NO_LLRS if out.llr is None else out.llr
     words = read_only(llr), out.bits, out.failed, is_stalled, added
     return _decode(layout, reads, fillers, *room, rule, iterations, stop_flag(), *words)
+
+
+@lru_cache(maxsize=64)
+def _room(graph: Graph, layout: Layout, thread: int) -> tuple[Array, Numbers, Array, Array]:
+    """Each thread keeps its own. Views of arrays that Python owns need no reference counts."""
+    lanes, edges = lanes_for(layout.length), len(layout.columns)
+    return *new_columns(graph, layout), new_lanes(edges, lanes), new_lanes(_MOST_EDGES + 1, lanes)
 
 
 @lru_cache(maxsize=64)

@@ -28,6 +28,7 @@ class LMMSE(LaneDetector):
 
     name = "lmmse"
     _spellings = ("mmse",)
+    _doubles_lanes = True
 
     unbiased: bool = True
 
@@ -75,14 +76,15 @@ def _equalise(batch: Batch, kind: Array, regularisation: float, unbiased: bool) 
                     factored = regularisation * noise
                     load_for_lmmse(batch, gram, factored, loading)
                     factorise(factor, gram, loading, inverse)
-                    for j in range(len(x)):
+                    for j in range(unknown_of(n, x)):
                         scale[j], gain[j] = broadcast(1.0, noise), 1.0 / inverse[j]
                         if unbiased:
                             scale[j], gain[j] = cavity(scale[j], inverse[j], loading[j], 0.0)
-                for i in range(n):
-                    least = rounding_floor(gram[i >> 1, i >> 1])
-                    precision[i] = 2.0 * gain[unknown_of(i, x)] / maximum(noise, least)
-            x[len(x) - 1] = x[max(len(x) - 2, 0)] = 0.0  # The padding, if there is any.
+                for i in range(0, n, 2):
+                    inverse_noise = 2.0 / maximum(noise, rounding_floor(gram[i >> 1, i >> 1]))
+                    precision[i] = gain[unknown_of(i, x)] * inverse_noise
+                    precision[i + 1] = gain[unknown_of(i + 1, x)] * inverse_noise
+            x[len(x) - 1] = x[len(x) - 2] = 0.0  # The padding, if there is any.
             copy(as_real(x), as_real(batch.matched[group, vector]))
             solve(factor, x)
             for i in range(n):

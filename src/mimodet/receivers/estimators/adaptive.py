@@ -7,6 +7,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel, new_terms
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.threads import run_all
 from mimodet.modulation.grid import cells_of, pilot_spacing, pilot_terms
 from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Observation
@@ -40,6 +41,7 @@ class Adaptive(NoiseFinder):
     revision = 2 + Smooth.revision  # It starts from that.
     _spellings = ("joint", "sbl")
 
+    @serial_blas()
     def estimate(self, slots: Slots) -> ChannelEstimate:
         (count, symbols, subcarriers, rx, tx), grid = slots._shape, slots.grid
         kind = "white" if self.noise == "given" and slots.noise_var is None else self.noise
@@ -91,6 +93,7 @@ class Adaptive(NoiseFinder):
         estimate.measured = measured
         return estimate
 
+    @serial_blas()
     def refine(
         self, slots: Slots, last: ChannelEstimate, x: Numbers, variance: Numbers
     ) -> ChannelEstimate:

@@ -11,6 +11,7 @@ from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.recorded import Recorded
 from mimodet.channels.slots import SlotChannel, new_terms
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.threads import run_all
 from mimodet.modulation.grid import Grid
 from mimodet.receivers.estimate import ChannelEstimate
@@ -52,6 +53,7 @@ class LMMSE(Estimator):
     _spellings = ("mmse", "wiener")
     _offers = frozenset([Use.MODEL])
 
+    @serial_blas()
     def estimate(self, slots: Slots) -> ChannelEstimate:
         model, gains, weights = slots._context.model, slots._context.gains, slots._context.weights
         if model is None:

@@ -8,9 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.channels.slots import SlotChannel, new_terms
+from mimodet.channels.slots import SlotChannel
 from mimodet.kernels.rows import from_rows, new_rows
 from mimodet.kernels.threads import share
+from mimodet.limits import check_memory
 from mimodet.modulation.grid import Grid, cells_of
 from mimodet.receivers.estimate import (
     ChannelEstimate,
@@ -73,7 +74,8 @@ class Fit:
     def __init__(self, tables: _Tables, figures: Numbers, rx: int) -> None:
         self.tables, self.figures, self.combs = tables, figures, tables.stream.combs
         count, cells = self.combs.places.shape
-        self.values, self.residuals = new_rows(2, len(figures), count, rx, cells)
+        self.values = new_rows(len(figures), count, rx, cells)
+        self.residuals = new_rows(len(figures), count, rx, cells)
         self.h = new_rows(len(figures), count, rx, self.combs.passed.shape[2])
 
     def take(self, y: Numbers, is_first: bool) -> None:
@@ -195,19 +197,20 @@ def _over_slot(
 ) -> tuple[SlotChannel, Numbers]:
     """The channel, and its error's variance [slots, symbols, subcarriers, tx]."""
     (count, symbols, width, rx), basis = shape, fits[0].tables.spreading.basis
-    terms = new_terms(count, basis.shape[1], width, rx, len(fits))
+    check_memory("the channel over a slot", 8 * count * basis.shape[1] * width * rx * len(fits))
+    terms = np.empty((count, basis.shape[1], width, rx, len(fits)), np.complex64)
     variance = np.empty((count, len(fits), symbols, width), np.float32)
+    turn = np.empty((count, symbols, len(fits)), np.complex64)
     each = max(_BAND * width // terms[0].size // 16, 1) * 16
 
     def band(number: int) -> None:
         ends = number * each, min((number + 1) * each, width)
         for t, fit in enumerate(fits):
             known = fit.combs, fit.tables.spreading, fit.h, fit.products, fit.figures
-            over_slot(*known, measured.noise_var, t, *ends, terms, variance)
+            over_slot(*known, measured.noise_var, t, *ends, terms, turn, variance)
 
     share(band, -(-width // each), 2 * terms.size)
-    turn = offsets.turning(measured.shift, fits[0].tables.spreading.places[:symbols], symbols).mT
-    return SlotChannel.of(basis, terms, turn), variance.transpose(0, 2, 3, 1)
+    return SlotChannel(basis, terms, turn), variance.transpose(0, 2, 3, 1)
 
 
 def _whitened(seen: Observation, fits: list[Fit], noise: Numbers) -> Observation:

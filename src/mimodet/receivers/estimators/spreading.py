@@ -37,7 +37,7 @@ def spreading_of(stream: Stream, symbols: int, terms: int) -> Spreading:
         apart[own, number] = -1
     nearest = np.where(covers.T[edges[:-1], None], apart, np.inf).argmin(2)
     jakes = doppler.jakes(np.r_[times, :symbols], times)
-    basis = np.array(doppler.polynomials(symbols)[:, :terms], float, order="C")
+    basis = np.ascontiguousarray(doppler.polynomials(symbols)[:, :terms])
     return Spreading(edges, nearest, jakes, basis, np.arange(max(edges[-1], symbols), dtype=float))
 
 
@@ -83,14 +83,18 @@ def over_slot(
     first: int,
     end: int,
     terms: Numbers,
+    turn: Numbers,
     variance: Numbers,
 ) -> None:
-    """On these subcarriers, stream t's terms and its part of variance [slots, tx, symbols, ...]."""
+    """On these subcarriers, stream t's part of a SlotChannel, and of variance [slots, tx, ...]."""
     count, rx, width = h.shape[1], h.shape[2], combs.passed.shape[2]
     turns, tile = np.zeros((2, width + SPARE), np.float32), np.zeros((2, rx * WIDTH), np.float32)
     mixing = np.zeros((2, terms.shape[1] * count), np.float32)
     for slot in range(len(h)):
         own = figures[slot]
+        for s in range(0 if first else turn.shape[1]):
+            angle = 2 * math.pi * own.shift * (s - (turn.shape[1] - 1) / 2)
+            turn[slot, s, t] = complex(math.cos(angle), math.sin(angle))
         ramp(-own.delay, spreading.places, first, end, (width - 1) / 2, turns)
         for span in range(len(spreading.nearest)):
             start, stop = max(spreading.edges[span], first), min(spreading.edges[span + 1], end)

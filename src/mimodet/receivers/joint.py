@@ -102,10 +102,13 @@ class Joint(Receiver):
         estimate = outcome.found.estimate
         effort = no_effort(estimate.shape[:-1], estimate.real.dtype, self.detector._needs)
         outcome = outcome._replace(found=replace(outcome.found, **effort))
-        if len(units := _failing(outcome)):
-            outcome = outcome.updated(
-                units, self._iterated(slots._select(units), outcome.words(units))
-            )
+        if len(units := _failing(outcome)) == len(slots.y):
+            earlier = outcome.words(units)
+            del outcome  # Nothing else of it is kept, and its channel is large.
+            outcome = self._iterated(slots, earlier)
+        elif len(units):
+            later = self._iterated(slots._select(units), outcome.words(units))
+            outcome = outcome.updated(units, later)
         if len(units := _failing(outcome)):
             assert outcome.estimate and outcome.estimate.measured and outcome.decoded
             failed, earlier = slots._select(units), outcome.words(units)

@@ -1,5 +1,6 @@
 """The Wiener filter with statistics that it learns from the slot itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -8,14 +9,15 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel, new_terms
 from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.threads import run_all
+from mimodet.kernels.compile import kernel
+from mimodet.kernels.threads import run_all, share
 from mimodet.modulation.grid import cells_of, pilot_spacing, pilot_terms
 from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Observation
 from mimodet.receivers.estimators import band as steps
 from mimodet.receivers.estimators.disturbances import spur_power
 from mimodet.receivers.estimators.doppler import polynomials
 from mimodet.receivers.estimators.offsets import turning
-from mimodet.receivers.estimators.smooth import NoiseFinder, Smooth, fit_pilots
+from mimodet.receivers.estimators.smooth import Noise, NoiseFinder, Smooth, fit_pilots
 from mimodet.receivers.estimators.statistics import first_prior
 from mimodet.receivers.estimators.taps import usual_profile
 from mimodet.receivers.estimators.wiener import bands, in_windows
@@ -33,18 +35,21 @@ class _State(NamedTuple):
     posterior: steps.Posterior
 
 
+_Result = tuple[_State, steps.Answer]
+
+
 @dataclass(frozen=True)
 class Adaptive(NoiseFinder):
     """That of joint: it learns delays, Doppler and the antennas' covariance from each slot."""
 
     name = "adaptive"
-    revision = 2 + Smooth.revision  # It starts from that.
+    revision = 3 + Smooth.revision  # It starts from that.
     _spellings = ("joint", "sbl")
 
     @serial_blas()
     def estimate(self, slots: Slots) -> ChannelEstimate:
         (count, symbols, subcarriers, rx, tx), grid = slots._shape, slots.grid
-        kind = "white" if self.noise == "given" and slots.noise_var is None else self.noise
+        kind: Noise = "white" if self.noise == "given" and slots.noise_var is None else self.noise
         spurs = spur_power(slots.y, grid)
         fits, measured = fit_pilots(
             slots.y, grid, slots.noise_var if kind == "given" else None, spurs
@@ -56,40 +61,37 @@ class Adaptive(NoiseFinder):
             np.concatenate([cells.elements for cells in cells_of(grid)]) // subcarriers
         )
         basis = pilot_terms(grid) * np.isin(np.c_[:symbols], used)
-        first = np.stack([fit.at(used) for fit in fits], 3)
+        basis, pilots = basis[:, basis.any(0)], grid.pilot_array[used]
 
-        def learn(number: int) -> tuple[_State, steps.Answer]:
-            slot, windows = number // len(each), each[number % len(each)]
+        def learn(slot: int, number: int, leader: _State | None) -> _Result:
+            windows = each[number]
             y = in_windows(slots.y[slot], windows)
-            scale = float(np.sqrt(np.mean(abs(y) ** 2, dtype=float))) or 1.0
+            scale = (
+                leader.scale if leader else float(np.sqrt(np.mean(abs(y) ** 2, dtype=float))) or 1.0
+            )
             in_time = turning(measured.shift[slot], np.arange(symbols), symbols).T
             in_frequency = turning(-measured.delay[slot], windows.ravel(), subcarriers).T
             in_frequency = in_frequency.reshape(*windows.shape, 1, tx)
-            turn = in_time[used] * in_frequency
-            band = steps.new_band(
-                y / scale, spurs[slot, windows, None] / scale**2, noise[slot] / scale**2, kind
+            turn, level = (
+                in_time[used] * in_frequency,
+                leader.band.noise if leader else noise[slot] / scale**2,
             )
-            x, start = (
-                in_windows(grid.pilot_array[used], windows) * turn,
-                in_windows(first[slot], windows),
-            )
-            gains = measured.power[slot] / scale**2
-            prior = first_prior(
-                usual_profile(grid.prefix),
-                gains,
-                measured.delay[slot],
-                pilot_spacing(grid),
-                symbols,
-                windows.shape[1],
-                rx,
-            )
-            start = start * (turn.conj() / scale)[..., None]
-            band, posterior, answer = steps.learn_from_pilots(
-                band, x, basis[:, basis.any(0)], start, prior, slots._energies
-            )
-            return _State(windows, scale, in_time, in_frequency, band, posterior), answer
+            band = steps.new_band(y / scale, spurs[slot, windows, None] / scale**2, level, kind)
+            x = in_windows(pilots, windows) * turn
+            if leader:
+                result = steps.follow_on_pilots(band, x, basis, leader.posterior, slots._energies)
+            else:
+                gains, delays = measured.power[slot] / scale**2, measured.delay[slot]
+                sizes = pilot_spacing(grid), symbols, windows.shape[1], rx
+                prior = first_prior(usual_profile(grid.prefix), gains, delays, *sizes)
+                start = np.stack([in_windows(fit.at(slot, used), windows) for fit in fits], 3)
+                start *= (turn.conj() / scale)[..., None]
+                result = steps.learn_from_pilots(band, x, basis, start, prior, slots._energies)
+            return _State(windows, scale, in_time, in_frequency, *result[:2]), result[2]
 
-        estimate = _gathered(slots, run_all(learn, count * len(each)))
+        results = _over_bands(count, len(each), kind, learn)
+        fits.clear()  # They are as large as the channel.
+        estimate = _gathered(slots, results)
         estimate.measured = measured
         return estimate
 
@@ -101,33 +103,78 @@ class Adaptive(NoiseFinder):
         known = (
             getattr(last, "state", None) or cast(FullEstimate, Adaptive.estimate(self, slots)).state
         )
-        each = [(slot, state) for slot, states in enumerate(known) for state in states]
 
-        def learn(number: int) -> tuple[_State, steps.Answer]:
-            slot, state = each[number]
+        def learn(slot: int, number: int, leader: _State | None) -> _Result:
+            state = known[slot][number]
             mean = in_windows(x[slot], state.windows) * (state.in_time * state.in_frequency)
             symbols = mean, in_windows(variance[slot], state.windows), slots._energies
-            band, posterior, answer = steps.learn_from_data(state.band, state.posterior, *symbols)
+            band, posterior, answer = steps.learn_from_data(
+                state.band, state.posterior, *symbols, leader.posterior if leader else None
+            )
             return state._replace(band=band, posterior=posterior), answer
 
-        return _gathered(slots, run_all(learn, len(each)))
+        return _gathered(slots, _over_bands(len(x), len(known[0]), known[0][0].band.kind, learn))
 
 
-def _gathered(slots: Slots, results: list[tuple[_State, steps.Answer]]) -> FullEstimate:
+def _over_bands(
+    count: int, bands: int, kind: Noise, learn: Callable[[int, int, _State | None], _Result]
+) -> list[_Result]:
+    """The middle band of each slot leads: the others take its statistics.
+
+    Noise that is coloured differs from band to band, so then each learns its own.
+    """
+    middle = bands // 2
+
+    def learnt(slot: int, number: int, leader: _State | None) -> _Result:
+        state, answer = learn(slot, number, leader)
+        state.posterior.filter.release()
+        return state, answer
+
+    leaders = run_all(lambda slot: learnt(slot, middle, None), count * (kind != "coloured"))
+
+    def result(index: int) -> _Result:
+        slot, number = divmod(index, bands)
+        if not leaders:
+            return learnt(slot, number, None)
+        return leaders[slot] if number == middle else learnt(slot, number, leaders[slot][0])
+
+    return run_all(result, count * bands)
+
+
+def _gathered(slots: Slots, results: list[_Result]) -> FullEstimate:
     """From each slot's bands, with their scale and offsets put back."""
     count, symbols, subcarriers, rx, tx = slots._shape
-    degree, each = max(answer.terms.shape[3] for _, answer in results), len(results) // count
-    terms = new_terms(2, count, degree, subcarriers, rx, tx)
+    degree, each = max(answer.degree for _, answer in results), len(results) // count
+    states = [[state for state, _ in results[slot * each :][:each]] for slot in range(count)]
+    terms = [new_terms(count, degree, subcarriers, rx, tx) for _ in range(2)]
     variance = np.empty((count, symbols, subcarriers, tx), np.float32)
     y, noise = np.empty_like(slots.y), np.empty(slots.y.shape[:3], np.float32)
-    for number, ((windows, scale, _, in_frequency, *_), answer) in enumerate(results):
-        slot = number // each
-        for target, h in zip(terms[:, slot], (answer.terms, answer.whitened), strict=True):
-            target[: h.shape[3], windows] = h.transpose(3, 0, 1, 4, 2) * (in_frequency * scale)
-        variance[slot][:, windows] = answer.variance[:, None] * scale**2
-        y[slot].swapaxes(0, 1)[windows] = answer.y * scale
-        noise[slot].T[windows] = answer.noise_var * scale**2
-    states = [[state for state, _ in results[slot * each :][:each]] for slot in range(count)]
+    ends = [*(state.windows[0, 0] for state in states[0][1:]), subcarriers]  # Bands may overlap.
+
+    def gather(number: int) -> None:
+        (state, answer), slot, end = results[number], number // each, ends[number % each]
+        *parts, seen = steps.formed(state.band, state.posterior, answer)
+        windows, scale, own = state.windows, np.float32(state.scale), state.windows < end
+        factors = np.multiply(state.in_frequency[:, :, 0], scale, order="C")
+        for target, h in zip(terms, parts, strict=True):
+            _place(h, factors, windows, end, target[slot])
+        variance[slot][:, windows[own]] = answer.variance[:, own.nonzero()[1]] * scale**2
+        y[slot].swapaxes(0, 1)[windows[own]] = seen[own] * scale
+        noise[slot].T[windows[own]] = answer.noise_var[own] * scale**2
+
+    share(gather, len(results), 20 * terms[0].size)
     turn = np.stack([own[0].in_time for own in states])
     plain, whitened = (SlotChannel.of(polynomials(symbols)[:, :degree], own, turn) for own in terms)
     return FullEstimate(plain, variance, Observation(y, whitened, noise), states)
+
+
+@kernel
+def _place(h: Numbers, factors: Numbers, windows: Numbers, end: int, terms: Numbers) -> None:
+    """From [windows, width, tx, k, rx] to [k, subcarriers, rx, tx]."""
+    for w in range(len(h)):
+        for f in range(h.shape[1]):
+            for k in range(h.shape[3] if windows[w, f] < end else 0):
+                out = terms[k, windows[w, f]]
+                for t in range(h.shape[2]):
+                    for r in range(h.shape[4]):
+                        out[r, t] = h[w, f, t, k, r] * factors[w, f, t]

@@ -23,6 +23,7 @@ _MISFIT_MARGIN = 1.3  # A residual up to so many times the expected one is no si
 _SMOOTHED = 0.25  # About the share of the pilots' noise that smooth takes up.
 _FIRST_MARGIN = 4.0  # Its misfit lies in the users' own beams, and must not pass for interference.
 _SURE = 0.1  # Of the noise: what unsure symbols may add to an element that is to measure it.
+_ALIKE = 0.5  # Weights that differ by less share a basis, which only preconditions.
 _LEAST_NOISE = 1e-6  # Of y's power. Single precision resolves no less.
 
 
@@ -50,12 +51,10 @@ class Posterior(NamedTuple):
 
 
 class Answer(NamedTuple):
-    terms: Numbers  # [windows, width, tx, polynomials, rx]
+    degree: int  # How many polynomials in time hold the channel.
     variance: Numbers  # [symbols, width, tx]
-    # As a detector is to see them:
-    whitened: Numbers  # like `terms`
-    y: Numbers
-    noise_var: Numbers  # [windows, width, symbols]
+    whitening: Numbers  # [rx, rx] for rows of y and H, as a detector is to see them
+    noise_var: Numbers  # [windows, width, symbols] likewise
 
 
 def new_band(y: Numbers, spurs: Numbers, noise: float, kind: Noise) -> Band:
@@ -84,8 +83,23 @@ def learn_from_pilots(
     return band, posterior, _answer(band, posterior, energies)
 
 
+def follow_on_pilots(
+    band: Band, x: Numbers, basis: Numbers, leader: Posterior, energies: Numbers
+) -> tuple[Band, Posterior, Answer]:
+    """With the statistics that another band has learnt."""
+    weights, used = x.any(-1) / (np.float32(band.noise) + band.spurs), np.flatnonzero(basis.any(1))
+    equations = NormalEquations.of(basis, used, x, np.zeros(1, np.float32), weights)
+    posterior = _follow(equations, band, None, leader)[0]
+    return band, posterior, _answer(band, posterior, energies)
+
+
 def learn_from_data(
-    band: Band, last: Posterior, x: Numbers, variance: Numbers, energies: Numbers
+    band: Band,
+    last: Posterior,
+    x: Numbers,
+    variance: Numbers,
+    energies: Numbers,
+    leader: Posterior | None,
 ) -> tuple[Band, Posterior, Answer]:
     """A step of expectation maximisation, for the symbols' means and variances."""
     symbols, prior = x.shape[2], last.prior._replace(allowed=True)
@@ -102,7 +116,9 @@ def learn_from_data(
     in_beams = variance @ (prior.profile.sum(1) * gain).astype("f")
     weights = 1 / (noise + _UNSURE_WEIGHT * in_beams + misfit)  # (8)
     equations = NormalEquations.of(basis, np.arange(symbols), x, variance, weights)
-    posterior, h = _learn(equations, band, h, prior)
+    posterior, h = (
+        _follow(equations, band, h, leader) if leader else _learn(equations, band, h, prior)
+    )
 
     misfit = _misfit(band.y - _through(x, basis, h), noise + unsure)
     return band, posterior, _answer(band, posterior, energies, misfit)
@@ -139,6 +155,19 @@ def _learn(
     return Posterior(Prior(profile, prior.allowed, root, antennas), wiener, g), h
 
 
+def _follow(
+    equations: NormalEquations, band: Band, h: Numbers | None, leader: Posterior
+) -> tuple[Posterior, Numbers]:
+    matched, frequency = equations.matched(band.y[:, :, equations.symbols]), leader.filter.frequency
+    decoupled = matched if h is None else matched - equations.apply(h) + equations.apply_own(h)
+    if abs(equations.in_frequency - leader.filter.equations.in_frequency).max() > _ALIKE:
+        frequency = Axis.in_frequency(frequency.vectors, equations)
+    time = Axis.in_time(leader.prior.time, equations)
+    wiener = Filter(equations, time, frequency, leader.prior.antennas)
+    g, h = wiener.solve(matched, decoupled)
+    return Posterior(leader.prior, wiener, g), h
+
+
 def _with_new_noise(
     band: Band, prior: Prior, residuals: Numbers, fitted: float, h: Numbers, margin: float = 1
 ) -> tuple[Band, Prior, Numbers]:
@@ -154,11 +183,15 @@ def _with_new_noise(
     power = np.maximum(power, _LEAST_NOISE)
     colour = ((beams * np.sqrt(power / power[0])) @ adjoint(beams)).astype(np.complex64)
     change = np.linalg.solve(colour, band.colour)
-    band = new_band(band.y @ change.T, band.spurs, float(power[0]), band.kind)._replace(
+    band = new_band(_times(band.y, change.T), band.spurs, float(power[0]), band.kind)._replace(
         colour=colour
     )
     vectors = change @ prior.antennas.vectors
-    return band, prior._replace(antennas=Axis.of(vectors, adjoint(vectors) @ vectors)), h @ change.T
+    return (
+        band,
+        prior._replace(antennas=Axis.of(vectors, adjoint(vectors) @ vectors)),
+        _times(h, change.T),
+    )
 
 
 def _answer(
@@ -169,17 +202,27 @@ def _answer(
 ) -> Answer:
     wiener, y = posterior.filter, band.y
     variance = wiener.variance((abs(band.colour @ wiener.antennas.vectors) ** 2).sum(1))
-    basis = polynomials(y.shape[2])[:, : wiener.degree(0.01 * variance.mean((0, 1)))]
-    whitened = wiener.synthesise(posterior.g, basis)
-    terms = whitened @ band.colour.T if band.kind == "coloured" else whitened
-    added = (wiener.variance() @ energies).T
+    is_coloured = band.kind == "coloured"
+    added = ((wiener.variance() if is_coloured else variance) @ energies).T
     noise = np.broadcast_to(band.noise + band.spurs + added + misfit, y.shape[:3])
 
     # (9) On correlated antennas, the errors disturb a few beams far more than the others.
     power, beams = np.linalg.eigh(wiener.error_covariance(energies).astype(complex))
     power = power + band.noise + np.mean(misfit)
     change = ((beams * np.sqrt(power.mean() / power)) @ adjoint(beams)).astype("F").T
-    return Answer(terms, variance, whitened @ change, y @ change, noise)
+    return Answer(wiener.degree(0.01 * variance.mean((0, 1))), variance, change, noise)
+
+
+def formed(band: Band, posterior: Posterior, answer: Answer) -> tuple[Numbers, Numbers, Numbers]:
+    """The channel's terms [windows, width, tx, degree, rx], and then those and y, whitened."""
+    h = posterior.filter.synthesise(posterior.g, polynomials(band.y.shape[2])[:, : answer.degree])
+    plain = _times(h, band.colour.T) if band.kind == "coloured" else h
+    return plain, _times(h, answer.whitening), _times(band.y, answer.whitening)
+
+
+def _times(rows: Numbers, matrix: Numbers) -> Numbers:
+    """As one product, not as a stack of small ones."""
+    return (rows.reshape(-1, len(matrix)) @ matrix).reshape(rows.shape)
 
 
 def _misfit(residual: Numbers, expected: Numbers) -> Numbers:

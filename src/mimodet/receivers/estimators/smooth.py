@@ -90,12 +90,17 @@ class Fit:
         self.tables.stream.filter(self.values, noise, self.figures, self.h, self.residuals)
         self.products = offsets.find_shift(self.combs, self.tables.shifts, self.h, self.figures)
 
-    def at(self, symbols: Numbers) -> Numbers:
-        """[slots, symbols, subcarriers, rx]"""
-        shape = len(symbols), self.combs.passed.shape[2]
-        out = np.zeros((len(self.h), *shape, self.h.shape[2]), np.complex64)
-        self.add_to(out, symbols, np.ones(shape))
-        return out
+    def at(self, slot: int, symbols: Numbers) -> Numbers:
+        """[symbols, subcarriers, rx]"""
+        x, own = (
+            np.ones((len(symbols), self.combs.passed.shape[2]), np.complex64),
+            slice(slot, slot + 1),
+        )
+        out = np.zeros((1, *x.shape, self.h.shape[2]), np.complex64)
+        add_at_symbols(
+            self.combs, self.tables.spreading, self.h[own], self.figures[own], symbols, x, out
+        )
+        return out[0]
 
     def add_to(self, out: Numbers, symbols: Numbers, x: Numbers) -> None:
         """The channel at these symbols, times x [symbols, subcarriers]."""

@@ -61,7 +61,7 @@ def add_at_symbols(
             for span in range(len(spreading.nearest)):
                 c = spreading.nearest[span, s]
                 angle = 2 * math.pi * figures[slot].shift * (s - combs.times[c])
-                turn = complex(math.cos(angle), math.sin(angle))
+                turn = np.complex64(complex(math.cos(angle), math.sin(angle)))
                 for f in range(spreading.edges[span], spreading.edges[span + 1]):
                     if x[i, f] != 0:
                         factor = x[i, f] * turn * complex(turns[0, f], turns[1, f])

@@ -96,13 +96,19 @@ def periodogram(residual: Numbers, information: Numbers, weights: Numbers) -> Nu
     """
     width = residual.shape[1]
     taper = np.sin(np.pi * (np.arange(width, dtype=np.float32) + 0.5) / width)
-    spectrum = fft.ifft(residual * taper[:, None], 2 * width, 1, "forward")
+    spectrum = _by_delay(residual, taper[:, None])
     power = np.vecdot(spectrum, spectrum).real.astype(float)
     first, second = (np.maximum((information.astype(float) ** n).sum(1), 1e-60) for n in (1, 2))
     spread = np.sqrt(second) / first
     noise = first * (weights @ taper**2) * (1 + _SIGNIFICANT * spread + spread**2)
     gain = second * np.maximum(weights @ taper, 1e-9) ** 2
     return (power - noise[:, None]).clip(0) / gain[:, None]
+
+
+def _by_delay(values: Numbers, taper: Numbers) -> Numbers:
+    padded = np.zeros((len(values), 2 * values.shape[1], values.shape[2]), np.complex64)
+    np.multiply(values, taper, padded[:, : values.shape[1]])
+    return fft.ifft(padded, None, 1, "forward", overwrite_x=True)
 
 
 def fit_delays(
@@ -117,7 +123,7 @@ def fit_delays(
     gain = (weights.astype(float) ** 2).sum(1) * (information.astype(float) ** 2).sum(1)
     most = (np.vecdot(decoupled, decoupled).real.sum(1) / (gain + 1e-60))[:, None]
     power = np.minimum(profile[stream, delays], most)
-    seen = fft.ifft(decoupled, 2 * width, 1, "forward")[stream, delays]
+    seen = _waves(width)[delays].conj() @ decoupled
     apart = (delays[:, :, None] - delays[:, None]) % (2 * width)
     gram = fft.ifft(weights.astype(float), 2 * width, 1, "forward")[stream[..., None], apart]
     for step in range(_DELAY_STEPS + 1):

@@ -10,11 +10,14 @@ the subcarriers. The noise has variance 1 where an element's weight is 1. Channe
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mimodet.arrays import Numbers
+from mimodet.kernels.compile import kernel
 from mimodet.modulation.grid import Grid, pilot_terms
 from mimodet.receivers.estimators.doppler import polynomials
 
@@ -100,17 +103,38 @@ def in_windows(values: Numbers, windows: Numbers) -> Numbers:
 
 def mix_terms(matrices: Numbers, h: Numbers) -> Numbers:
     """Each stream's matrix [tx, new, k] times its terms."""
-    out = np.empty((*h.shape[:3], matrices.shape[1], h.shape[4]), np.complex64)
-    for t, matrix in enumerate(matrices.astype(np.complex64)):
-        out[:, :, t] = np.tensordot(h[:, :, t], matrix, (2, 1)).swapaxes(2, 3)
+    out = np.zeros((*h.shape[:3], matrices.shape[1], h.shape[4]), np.complex64)
+    h, matrices = np.ascontiguousarray(h, np.complex64), np.array(matrices, np.complex64, order="C")
+    _mix(matrices, h.reshape(-1, *h.shape[2:]), out.reshape(-1, *out.shape[2:]))
     return out
 
 
-class Axis(NamedTuple):
+@kernel
+def _mix(matrices: Numbers, h: Numbers, out: Numbers) -> None:
+    for f in range(len(h)):
+        for t in range(h.shape[1]):
+            for new in range(out.shape[2]):
+                for k in range(h.shape[2]):
+                    factor = matrices[t, new, k]
+                    for r in range(h.shape[3]):
+                        out[f, t, new, r] += factor * h[f, t, k, r]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
     """A basis for each stream, in which the coefficients' prior is white."""
 
     vectors: Numbers  # [tx, length, count]
     information: Numbers  # [tx, count] the diagonal of the Gram matrix, falling
+
+    @cached_property
+    def adjoint(self) -> Numbers:
+        return adjoint(self.vectors)
+
+    @cached_property
+    def power(self) -> Numbers:
+        """[tx, length, count] of the vectors' entries."""
+        return self.vectors.real**2 + self.vectors.imag**2
 
     @classmethod
     def of(cls, prior_root: Numbers, gram_of_root: Numbers) -> "Axis":
@@ -135,24 +159,29 @@ class Filter:
     def __init__(
         self, equations: NormalEquations, time: Axis, frequency: Axis, antennas: Axis
     ) -> None:
-        self.equations, self.time, self.frequency, self.antennas = (
-            equations,
-            time,
-            frequency,
-            antennas,
-        )
+        self.equations, self.time = equations, time
+        self.frequency, self.antennas = frequency, antennas
         k = equations.basis.shape[1]
         self._terms = equations.basis.T @ time.vectors[..., :k]
-        by_delay = frequency.information[:, :, None] * time.information[:, None]
-        self._all_information = by_delay[..., None] * antennas.information[:, None, None]
-        self.information = self._all_information[:, :, :k]
+
+    @property
+    def information(self) -> Numbers:
+        """[tx, delays, k, beams]"""
+        by_delay = (
+            self.frequency.information[:, :, None]
+            * self.time.information[:, None, : self._terms.shape[1]]
+        )
+        return by_delay[..., None] * self.antennas.information[:, None, None]
+
+    def release(self) -> None:
+        """Once it has solved, it needs only the equations' small arrays."""
+        self.equations = self.equations._replace(regressors=np.empty(0), gram=np.empty(0))
 
     def to_delays(self, values: Numbers) -> Numbers:
         """The frequency axis alone."""
         by_stream = values.reshape(*values.shape[:3], -1).swapaxes(1, 2)
-        return (adjoint(self.frequency.vectors) @ by_stream).reshape(
-            *by_stream.shape[:2], -1, *values.shape[3:]
-        )
+        by_delay = self.frequency.adjoint @ by_stream
+        return by_delay.reshape(*by_stream.shape[:2], -1, *values.shape[3:])
 
     def to_terms(self, values: Numbers) -> Numbers:
         return adjoint(self._terms)[:, None] @ values
@@ -197,22 +226,28 @@ class Filter:
         """[symbols, width, tx] of an entry's error. `power` [tx, rx] replaces that of the beams."""
         power = self.antennas.information if power is None else power
         shares = power / power.shape[1]
-        left = np.einsum("tdkb,tb->tkd", 1 / (1 + self._all_information), shares)
-        by_stream = abs(self.time.vectors) ** 2 @ left @ (abs(self.frequency.vectors) ** 2).mT
+        # The terms beyond the equations' have no information, so all of them is left.
+        left = np.empty(
+            (len(shares), self.time.vectors.shape[2], self.frequency.vectors.shape[2]), "f"
+        )
+        left[...], k = shares.sum(1)[:, None, None], self._terms.shape[1]
+        left[:, :k] = (1 / (1 + self.information) @ shares[:, None, :, None])[..., 0].mT
+        by_stream = self.time.power @ left @ self.frequency.power.mT
         return by_stream.transpose(1, 2, 0)
 
     def error_covariance(self, energies: Numbers) -> Numbers:
         """[rx, rx] of what the errors add to y, on average, when streams send these energies."""
-        time, frequency = ((abs(axis.vectors) ** 2).mean(1) for axis in (self.time, self.frequency))
-        left = np.einsum("tdkb,td,tk->tb", 1 / (1 + self._all_information), frequency, time)
+        time, frequency = self.time.power.mean(1), self.frequency.power.mean(1)
+        k, left = self._terms.shape[1], 1 / (1 + self.information)
+        shares = (frequency[:, :, None] * time[:, None, :k]).reshape(len(time), 1, -1)
+        left = (shares @ left.reshape(len(time), -1, left.shape[3]))[:, 0]
+        left += (frequency.sum(1) * time[:, k:].sum(1))[:, None]
         beams = self.antennas.vectors
         return ((beams * (left * energies[:, None])[:, None]) @ adjoint(beams)).sum(0)
 
     def degree(self, error: Numbers | float) -> int:
         """How many polynomials hold all of the channels but for this power, in each stream."""
         in_time = (abs(polynomials(self.time.vectors.shape[1]).T @ self.time.vectors) ** 2).sum(2)
-        power = (abs(self.frequency.vectors) ** 2).sum(2).mean(1) * self.antennas.information.mean(
-            1
-        )
+        power = self.frequency.power.sum(2).mean(1) * self.antennas.information.mean(1)
         beyond = in_time[:, ::-1].cumsum(1)[:, ::-1] * (power / in_time.shape[1])[:, None]
         return max(1, int((beyond > np.reshape(error, (-1, 1))).any(0).sum()))

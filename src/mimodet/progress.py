@@ -9,7 +9,7 @@ from typing import Protocol
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-_LOG_SECONDS = 10
+_LOG_SECONDS, _COMPILE_SECONDS = 10, 2
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -47,13 +47,20 @@ def progress_bars(visible: bool) -> Iterator[Report]:
 
 
 class _CompileNotice(logging.Handler):
+    _count, _start, _said = 0, 0.0, 0.0
+
     def emit(self, record: logging.LogRecord) -> None:
-        console.print("Compiling kernels for this CPU. Later runs reuse them.")
-        logging.getLogger("mimodet.compile").removeHandler(self)
+        now, self._count = time.monotonic(), self._count + 1
+        if self._count == 1:
+            console.print("Compiling kernels for this CPU. Later runs reuse them.")
+            self._start = self._said = now
+        elif now - self._said > _COMPILE_SECONDS:
+            done, self._said = f"{self._count - 1} in {now - self._start:.0f} s", now
+            console.print(f"Compiled {done}; now {record.getMessage().removeprefix('compiling ')}")
 
 
 def announce_compiling() -> None:
-    """Say once why a first run pauses."""
+    """Say why a first run pauses, and how far it is."""
     logger = logging.getLogger("mimodet.compile")
     logger.setLevel(logging.INFO)
     logger.addHandler(_CompileNotice())

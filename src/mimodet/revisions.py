@@ -89,6 +89,10 @@ class Algorithm(Options):
 
         return core_schema.no_info_plain_validator_function(build)
 
+    def _jobs(self, sample: Any) -> list[Any]:
+        """For other cores, while this one compiles a run's first kernels: see kernels/ahead.py."""
+        return []
+
     def _inner(self) -> dict[str, "Algorithm"]:
         """The parts among its options, to any depth, by the options that lead to them."""
         found: dict[str, Algorithm] = {}

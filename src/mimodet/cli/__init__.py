@@ -1,5 +1,6 @@
 """The `mimodet` command. Each command imports what it needs when it runs, so that help is quick."""
 
+import gc
 import os
 import sys
 import warnings
@@ -7,7 +8,7 @@ import warnings
 import typer
 
 from mimodet import __version__
-from mimodet.cli import detect, inspect, listing, plot, reproduce, simulate, train
+from mimodet.cli import compiling, detect, inspect, listing, plot, reproduce, simulate, train
 from mimodet.progress import announce_compiling, console
 
 app = typer.Typer(
@@ -23,6 +24,7 @@ app.command()(train.train)
 app.command()(reproduce.reproduce)
 app.command()(plot.plot)
 app.command()(inspect.inspect)
+app.command("compile")(compiling.compile_ahead)
 app.command("list")(listing.list_choices)
 
 
@@ -59,6 +61,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # At Python's 700, collecting took a fifth of the time to start.
     announce_compiling()
     for stream in (sys.stdout, sys.stderr):  # A legacy console may lack signs such as σ.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
@@ -70,4 +73,5 @@ def main() -> None:
         console.print("Interrupted.")
         sys.stdout.flush()
         os._exit(code)  # All is saved, and Python would wait for the kernels still running.
+    gc.freeze()  # No cycle needs collecting on the way out.
     sys.exit(code)

@@ -9,6 +9,7 @@ One or two streams skip all that and get their exact marginals, unless they have
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field
@@ -22,6 +23,8 @@ from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import in_rounds, with_pending, without_repeats
+from mimodet.engine.samples import Sample
+from mimodet.kernels.ahead import Job
 from mimodet.kernels.alphabet import GRID, KIND, LEADING, SIZE, TIED
 from mimodet.kernels.arrays import Array
 from mimodet.kernels.batch import Batch, Needs
@@ -31,7 +34,8 @@ from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast, exp, maximum, squared
 from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.simd import Lanes, Mask, where
-from mimodet.modulation.constellation import by_stream
+from mimodet.modulation.alphabet import alphabet_of
+from mimodet.modulation.constellation import Modulation
 
 Effort = Annotated[float, Field(ge=0, le=64)]
 
@@ -69,13 +73,21 @@ class Auto(LaneDetector, Extrinsic):
     effort: Effort = 1.0
     demapping: Demapping = field(default="app", kw_only=True, repr=False)
 
+    def _is_exact(self, qam: Modulation, tx: int) -> bool:
+        is_small = tx == 1 or qam.order * alphabet_of(qam, tx).most_levels <= _MOST_TERMS
+        return bool(self.effort) and tx <= MOST_STREAMS and is_small
+
+    def _jobs(self, sample: Sample) -> list[Job]:
+        searches = self.effort and not self._is_exact(sample.qam, sample.tx)
+        return [partial(sample.detect, _Search())] * bool(searches) + super()._jobs(sample)
+
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)
-        if self.effort and request.tx <= MOST_STREAMS:
-            points = max(qam.order for qam in by_stream(request.qam, request.tx))
-            if request.tx == 1 or points * request.alphabet.most_levels <= _MOST_TERMS:
-                marginalise(batch, request.prior is not None, self.demapping == "app", points)
-                return
+        if self._is_exact(request.qam, request.tx):
+            marginalise(
+                batch, request.prior is not None, self.demapping == "app", request.qam.order
+            )
+            return
         with_prior, tx = request.prior is not None, request.tx
         if not with_prior:
             batch.logits.values[...] = 0
@@ -105,6 +117,19 @@ class Auto(LaneDetector, Extrinsic):
             in_rounds(batch, search, 0, 1)
         else:  # Repacking would cost more than the idle lanes.
             search(batch)
+
+
+@dataclass(frozen=True)
+class _Search(Auto):
+    """For compiling the last stage, which takes as long as all before it."""
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        (groups, run, n), form = batch.mean.shape, (batch.mean.dtype, batch.width)
+        sites = LaneArray((groups, run, 2, n), *form)
+        load_statistics(batch, request, chunk)
+        for array in (sites, batch.mean, batch.precision, batch.logits, batch.cost, batch.pending):
+            array.values[...] = 1
+        search_pending(batch, sites, batch, 1, False)
 
 
 def ep_iterations(tx: int) -> int:

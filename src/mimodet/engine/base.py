@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -24,7 +25,9 @@ from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.engine.precision import beyond_single
 from mimodet.engine.problem import Estimate, Problem, make_problem
 from mimodet.engine.request import Request, make_request
+from mimodet.engine.samples import Sample
 from mimodet.engine.standard_form import in_standard_form
+from mimodet.kernels.ahead import Expecting, Job
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
@@ -33,6 +36,7 @@ from mimodet.kernels.stopping import check_wanted
 from mimodet.kernels.threads import run_all
 from mimodet.modulation.constellation import Constellation, Modulation
 from mimodet.modulation.qam import square_qam
+from mimodet.parts import is_built_in
 from mimodet.revisions import Algorithm
 
 Demapping = Literal["maxlog", "app"]
@@ -128,7 +132,10 @@ class Detector(Algorithm):
                 answer(replace(request, dtype=np.dtype(np.complex128)), again)
             return working_time() - start
 
-        with serial_blas() if chunks.width == 1 else nullcontext():
+        def jobs() -> list[Job]:
+            return self._jobs(Sample.of(request))
+
+        with Expecting(jobs), serial_blas() if chunks.width == 1 else nullcontext():
             seconds = sum(run_all(detect, len(chunks), self._may_block(request)))
         if Needs.STATISTICS not in needs and _is_unknown(found.variance):
             found = replace(found, variance=None)
@@ -209,6 +216,13 @@ class LaneDetector(Detector):
     def _detect(self, batch: Batch) -> None:
         raise NotImplementedError
 
+    def _jobs(self, sample: Sample) -> list[Job]:
+        """The kernels that write the answers do not depend on the detector's own."""
+        if not is_built_in(type(self)):
+            return []
+        idle = _Idle(self._doubles_lanes)
+        return [partial(sample.detect, own) for own in (idle, self)]
+
     def _may_block(self, request: Request) -> bool:
         operations = request.count * request.tx**2 * (request.rx + request.tx)
         return Needs.CANDIDATES in self._needs or operations > 1e7
@@ -229,3 +243,18 @@ class LaneDetector(Detector):
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)
         self._detect(batch)
+
+
+@dataclass(frozen=True)
+class _Idle(LaneDetector, Extrinsic):
+    """For compiling what comes after a detector's kernel."""
+
+    is_double: bool = False
+
+    @property
+    def _doubles_lanes(self) -> bool:  # type: ignore[override]
+        return self.is_double
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        for array in (batch.gram, batch.mean, batch.precision, batch.noise):
+            array.values[...] = 1

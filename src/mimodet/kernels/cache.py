@@ -18,11 +18,16 @@ from typing import Any
 
 import llvmlite
 import numba
+from filelock import BaseFileLock, FileLock
 from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
+from mimodet.kernels.ahead import call_for_help
+
 log = logging.getLogger("mimodet.compile")
+
+_PATIENCE = 60  # Seconds. The largest kernel takes about 10.
 
 # Sources are read as they are imported. Later, an upgrade may have replaced the files.
 _PACKAGE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -54,8 +59,18 @@ def _fingerprint(module_name: str) -> str:
     return digest.hexdigest()
 
 
+def _read(path: Path, key: bytes) -> bytes | None:
+    with suppress(OSError):
+        content = path.read_bytes()
+        if content[:32] == hashlib.sha256(key + content[32:]).digest():
+            return content[32:]
+    return None
+
+
 class KernelCache(FunctionCache):
     """Numba chooses the folder, and turns machine code into data and back."""
+
+    _lock: BaseFileLock | None = None
 
     def _locate(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
         """The file and the key. The name leaves the source out, so new code replaces old."""
@@ -67,14 +82,24 @@ class KernelCache(FunctionCache):
         return Path(self.cache_path, name), (target + _fingerprint(function.__module__)).encode()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         path, key = self._locate(signature, context.codegen())
-        with suppress(OSError):
-            content = path.read_bytes()
-            if content[:32] == hashlib.sha256(key + content[32:]).digest():
-                return self._impl.rebuild(context, pickle.loads(content[32:]))
-        log.info("compiling %s.%s", self._py_func.__module__, self._py_func.__name__)
-        return None
+        if (data := _read(path, key)) is None:
+            log.info("compiling %s", path.name.partition("-")[0])
+            call_for_help()
+            self._wait_for_turn(path)
+            data = _read(path, key)
+        context.refresh()
+        return data and self._impl.rebuild(context, pickle.loads(data))
+
+    def _wait_for_turn(self, path: Path) -> None:
+        """Another process may be compiling the same. One that hangs is not waited for long."""
+        self._lock = FileLock(path.with_suffix(".lock"), _PATIENCE, thread_local=False)
+        with suppress(OSError, NotImplementedError):  # Not every file system has locks.
+            self._lock.acquire(poll_interval=0.02)
+
+    def end_turn(self) -> None:
+        if self._lock:
+            self._lock.release()
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if not self._impl.check_cachable(compiled):

@@ -7,11 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
-import numba
 from numba.core import event
 
 from mimodet.kernels.cache import KernelCache, remember_source
-from mimodet.kernels.compiler import Helper, HelperCompiler, KernelCompiler
+from mimodet.kernels.compiler import Helper, HelperCompiler, Kernel, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,7 +30,7 @@ HELPER_OPTIONS = OPTIONS | {
 def kernel(function: Function) -> Function:
     """For Python to call. It compiles on first use, releases the GIL, and is cached on disk."""
     remember_source(function)
-    dispatcher = numba.njit(function, nogil=True, pipeline_class=KernelCompiler, **OPTIONS)
+    dispatcher = Kernel(function, {}, OPTIONS | {"nopython": True, "nogil": True}, KernelCompiler)
     # Numba raises RuntimeError when no folder is writable. Then every process compiles.
     with suppress(RuntimeError):
         dispatcher._cache = KernelCache(function)

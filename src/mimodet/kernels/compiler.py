@@ -8,8 +8,11 @@ from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
+
+from mimodet.kernels.cache import KernelCache
 
 # Passes for what no kernel has: with blocks, closures, literal loops and array expressions.
 _UNUSED = {
@@ -57,3 +60,13 @@ class Helper(CPUDispatcher):
     def get_call_template(self, args: Any, keywords: Any) -> Any:
         """Numba would compile anew for each constant argument, which LLVM folds in anyway."""
         return super().get_call_template(tuple(map(unliteral, args)), keywords)
+
+
+class Kernel(CPUDispatcher):
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock:
+            try:
+                return super().compile(signature)
+            finally:
+                if isinstance(self._cache, KernelCache):
+                    self._cache.end_turn()

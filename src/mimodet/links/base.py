@@ -13,11 +13,14 @@ from mimodet.coding.frames import Frame
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.users import multiplex_of, with_own_scramblers
 from mimodet.engine.request import Placement
+from mimodet.engine.samples import Sample
+from mimodet.kernels.ahead import Expecting
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
 from mimodet.links.scores import Scores
 from mimodet.links.transmission import Transmission
 from mimodet.modulation.constellation import Modulation, PerStream, by_stream
+from mimodet.receivers.base import jobs_of
 from mimodet.revisions import Algorithm
 from mimodet.uses import Use
 
@@ -159,7 +162,8 @@ class Link:
 
     def run(self, point: float, start: int, stop: int, receivers: list[Any]) -> list[Scores]:
         """Each receiver's scores on draws `start` to `stop`."""
-        with serial_blas():
+        sample = Sample(self.rx, self.tx, self.qam, self.is_soft, self.dtype)
+        with serial_blas(), Expecting(lambda: jobs_of(receivers, self.multiplex, sample)):
             return self._run(point, self._draws(point, start, stop), receivers)
 
     def _draws(self, point: float, start: int, stop: int) -> Draws:

@@ -8,7 +8,10 @@ import numpy as np
 
 from mimodet.arrays import Numbers, returned
 from mimodet.coding.base import Decoded
+from mimodet.coding.multiplex import Multiplex
 from mimodet.engine.detection import Detection
+from mimodet.engine.samples import Sample
+from mimodet.kernels.ahead import Expecting, Job
 from mimodet.modulation.soft import soft_symbols
 from mimodet.parts import is_built_in
 from mimodet.receivers.estimate import FullEstimate
@@ -83,9 +86,25 @@ class Receiver(Algorithm):
         raise ValueError(f"{type(self).__name__} does not define receive(slots)")
 
 
+def jobs_of(receivers: list[Any], multiplex: Multiplex | None, sample: Sample) -> list[Job]:
+    """The decoders come first, as this process will reach them last."""
+    parts = [frame.code for frame in multiplex.frames] if multiplex else []
+    return [job for part in parts + receivers for job in part._jobs(sample)]
+
+
 def run_receiver(receiver: Receiver, slots: Slots) -> Outcome:
     """Its answer, checked, and decoded if it has not done that itself."""
-    outcome, multiplex = receiver.receive(slots._lent_to(receiver)), slots._context.multiplex
+    context, multiplex = slots._context, slots._context.multiplex
+
+    def jobs() -> list[Job]:
+        return jobs_of(
+            [receiver],
+            multiplex,
+            Sample(slots._shape[3], slots._shape[4], slots.qam, context.soft, context.dtype),
+        )
+
+    with Expecting(jobs):
+        outcome = receiver.receive(slots._lent_to(receiver))
     if not isinstance(outcome, Outcome):
         outcome = _from_llrs(outcome, slots, receiver)
     if multiplex and outcome.decoded is None:

@@ -11,6 +11,8 @@ from mimodet.arrays import Numbers
 from mimodet.detectors.linear.lmmse import LMMSE
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import no_effort
+from mimodet.engine.samples import Sample
+from mimodet.kernels.ahead import Job
 from mimodet.options import convert
 from mimodet.parts import part
 from mimodet.receivers.base import Outcome, Receiver
@@ -91,6 +93,9 @@ class Joint(Receiver):
 
     def _learning_noise(self) -> Receiver:
         return replace(self, noise="coloured")
+
+    def _jobs(self, sample: Sample) -> list[Job]:
+        return (self._cheap._jobs(sample) if self._cheap else []) + self._loop._jobs(sample)
 
     def check(self, slots: Slots) -> None:
         self._loop.check(slots)

@@ -8,6 +8,8 @@ from pydantic import Field
 
 from mimodet.coding.base import Decoded
 from mimodet.engine.base import Detector
+from mimodet.engine.samples import Sample
+from mimodet.kernels.ahead import Job
 from mimodet.modulation.soft import soft_symbols
 from mimodet.parts import part
 from mimodet.receivers.base import Outcome, Receiver
@@ -54,6 +56,10 @@ class Pipeline(Receiver):
         if not isinstance(self.estimator, NoiseFinder):
             return super()._learning_noise()
         return replace(self, estimator=replace(self.estimator, noise="coloured"))
+
+    def _jobs(self, sample: Sample) -> list[Job]:
+        later = self.detector._jobs(sample._replace(prior=True)) if self.passes > 1 else []
+        return self.detector._jobs(sample) + later
 
     def check(self, slots: Slots) -> None:
         self.estimator.check(slots)

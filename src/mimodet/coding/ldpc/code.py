@@ -5,7 +5,7 @@ import math
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from pydantic import Field
 from mimodet.coding.base import Bits, Code, Decoded
 from mimodet.coding.ldpc import decoder, encoder
 from mimodet.coding.ldpc.graph import LONGEST, Graph, usual_base
+from mimodet.kernels.ahead import Job
 from mimodet.options import Count
 
 SHORTEST, HIGHEST_RATE = 12, 0.95
@@ -50,6 +51,13 @@ class LDPCDecoding(Code):
         for option in ("scale", "offset"):
             if self.rule == "bp" and option in self.changed():
                 raise ValueError(f"{option} has an effect only with rule=min-sum")
+
+    def _jobs(self, sample: Any) -> list[Job]:
+        return [_decode_sample]
+
+
+def _decode_sample() -> None:
+    LDPC(k=20, n=60).decode(np.ones(60))
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ SHIPPED = Path(__file__).parent / "weights"
 
 
 @cache
-def _shipped() -> list[Weights]:
+def shipped_weights() -> list[Weights]:
     return [load_weights(path) for path in sorted(SHIPPED.glob("*.safetensors"))]
 
 
@@ -140,7 +140,7 @@ class Learned(Detector):
 
     def _candidates(self) -> list[Weights]:
         kind = self.name, self.shaping()
-        stock = [self._loaded] if self._loaded else _shipped()
+        stock = [self._loaded] if self._loaded else shipped_weights()
         return [
             weights for weights in stock if (weights.about.detector, weights.about.options) == kind
         ]

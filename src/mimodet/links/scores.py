@@ -1,14 +1,17 @@
 """A receiver's errors, for each independent unit of a link."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.arrays import Numbers, read_only
 from mimodet.coding.multiplex import Multiplex
 from mimodet.engine.detection import Detection
-from mimodet.modulation.constellation import by_stream
+from mimodet.kernels.compile import kernel
+from mimodet.kernels.maths import count_bits
+from mimodet.modulation.constellation import Modulation, by_stream
 
 
 class PerUnit(NamedTuple):
@@ -57,21 +60,63 @@ def _per_stream(counts: Numbers, units: int, trials_each: Numbers) -> ByStream:
 
 def score_symbols(sent: Numbers, found: Detection, seconds: float, units: int) -> Scores:
     """Against the indices that were `sent`."""
-    wrong = found.indices ^ sent
-    error = (found.estimate - found.qam.to_symbols(sent, found.estimate.dtype)).ravel()
-    bits = np.array([qam.bits_per_symbol for qam in by_stream(found.qam, sent.shape[-1])])
+    tx, points = sent.shape[-1], _points(found.qam, sent.shape[-1], found.estimate.dtype)
+    by_unit = [
+        np.ascontiguousarray(own, dtype).reshape(units, -1, tx)
+        for own, dtype in ((sent, np.int32), (found.indices, np.int32), (found.estimate, None))
+    ]
+    errors, vectors, squared = np.zeros((2, tx, units)), np.zeros(units, int), np.zeros(units)
+    _count(read_only(by_unit[0]), by_unit[1], by_unit[2], points, errors, vectors, squared)
+    each = by_unit[0].shape[1]
     measures = {
-        "vector": per_unit(np.einsum("...i->...", wrong) != 0, units),
-        "squared_error": per_unit((error.real**2 + error.imag**2) / _energy(found), units),
+        "vector": PerUnit(vectors, each),
+        "squared_error": PerUnit(squared / _energy(found), each * tx),
     }
     for name, values in (("work", found.work), ("cut_short", found.cut_short)):
         if values is not None:
             measures[name] = per_unit(values, units)
-    scores = Scores(units, seconds).adding_streams(
-        bit=_per_stream(np.bitwise_count(wrong), units, bits),
-        symbol=_per_stream(wrong != 0, units, np.ones_like(bits)),
-    )
-    return scores.adding(measures)
+    bits = np.array([qam.bits_per_symbol for qam in by_stream(found.qam, tx)])
+    streams = {
+        "bit": ByStream(errors[0], each * bits),
+        "symbol": ByStream(errors[1], np.full(tx, each)),
+    }
+    return Scores(units, seconds).adding_streams(**streams).adding(measures)
+
+
+@lru_cache(maxsize=16)
+def _points(qam: Modulation, tx: int, dtype: np.dtype[Any]) -> Numbers:
+    """[tx, order]"""
+    points = np.zeros((tx, qam.order), dtype)
+    for row, own in zip(points, by_stream(qam, tx), strict=True):
+        row[: own.order] = own.points
+    return points
+
+
+@kernel
+def _count(
+    sent: Numbers,
+    found: Numbers,
+    estimate: Numbers,
+    points: Numbers,
+    errors: Numbers,
+    vectors: Numbers,
+    squared: Numbers,
+) -> None:
+    """From [units, vectors, tx]. `errors` [2, tx, units] gets those of the bits and the symbols."""
+    for unit in range(len(sent)):
+        total = 0.0
+        for v in range(sent.shape[1]):
+            any_wrong = 0
+            for t in range(sent.shape[2]):
+                miss = estimate[unit, v, t] - points[t, sent[unit, v, t]]
+                total += miss.real * miss.real + miss.imag * miss.imag
+                wrong = sent[unit, v, t] ^ found[unit, v, t]
+                if wrong:
+                    errors[0, t, unit] += count_bits(wrong)
+                    errors[1, t, unit] += 1
+                    any_wrong = 1
+            vectors[unit] += any_wrong
+        squared[unit] = total
 
 
 def _energy(found: Detection) -> float:

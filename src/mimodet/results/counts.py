@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from operator import add
 from typing import Any
 
@@ -13,6 +14,11 @@ from mimodet.links.scores import ByStream, Scores
 
 RISK = 0.05  # The chance that an interval misses, unless a caller asks for another.
 GROUPS = 64
+
+
+@lru_cache(maxsize=16)
+def _groups_of(units: int) -> NDArray[np.intp]:
+    return np.arange(units) % GROUPS
 
 
 @dataclass(frozen=True)
@@ -31,14 +37,14 @@ class Sums:
 
     @classmethod
     def of(cls, totals: NDArray[Any], trials_per_unit: int) -> "Sums":
-        values = totals.astype(np.float64)
+        values, units = np.asarray(totals, np.float64), len(totals)
         kind = float if totals.dtype.kind == "f" else int
-        sums = (kind(value) for value in (values.sum(), (values**2).sum(), values.max()))
-        total, squares, largest = sums
-        hit = int(np.count_nonzero(totals))
-        units = len(totals)
-        groups = tuple(np.bincount(np.arange(units) % GROUPS, values).astype(kind).tolist())
-        return cls(units, units * trials_per_unit, total, squares, largest, hit, groups)
+        groups = np.bincount(_groups_of(units), values)
+        total, squares, largest = map(
+            kind, (groups.sum(), values @ values, values[values.argmax()])
+        )
+        hit, by_group = int(np.count_nonzero(totals)), tuple(groups.astype(kind).tolist())
+        return cls(units, units * trials_per_unit, total, squares, largest, hit, by_group)
 
     def __add__(self, other: "Sums") -> "Sums":
         """The other's units follow this one's."""

@@ -5,7 +5,7 @@ Empty `logits` stand for a uniform prior.
 
 from mimodet.kernels.arrays import Array
 from mimodet.kernels.compile import inline
-from mimodet.kernels.maths import broadcast, clip, exp, fma, maximum, rint
+from mimodet.kernels.maths import broadcast, clip, exp, fma, maximum, minimum, rint
 from mimodet.kernels.simd import Lanes, where
 
 MAX_MEAN = 1e6  # A mean is clipped here, far outside any constellation, before it can overflow.
@@ -63,11 +63,13 @@ def moments(mean: Lanes, precision: Lanes, levels: Array, logits: Array) -> tupl
     mean = clip(mean, -MAX_MEAN, MAX_MEAN)
     best, best_logit = likeliest(mean, precision, levels, logits)
     total = first = second = broadcast(0.0, mean)
+    slope, curve = precision * (mean - best), -0.5 * precision
     for k in range(len(levels)):
-        score = log_ratio(levels[k], best, mean, precision)
+        offset = levels[k] - best
+        score = offset * fma(curve, offset, slope)  # The `log_ratio` to the best.
         if len(logits):
             score += logits[k] - best_logit
-        weight, offset = exp(-maximum(-score, 0.0)), levels[k] - best
+        weight = exp(minimum(score, 0.0))
         total += weight
         first = fma(weight, offset, first)
         second = fma(weight * offset, offset, second)

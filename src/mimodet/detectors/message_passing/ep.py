@@ -1,5 +1,6 @@
 """Expectation propagation."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -75,19 +76,18 @@ def _propagate(
     # Site i is exp(γx − λx²/2).
     lam, gamma, noise = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
     shift, ceiling, floor = real_zeros(n, x), real_zeros(n, x), real_zeros(n, x)
+    per_noise, per_floor = real_zeros(n, x), real_zeros(n, x)  # Dividing is slow.
     factor, widening = new_factor(x), real_zeros(n, x)
     for i in range(n):
-        side = about(batch, i, SIZE) ** (1.0 if about(batch, i, KIND) == GRID else 0.5)
-        widening[i] = side / max(side - 1, side / 2) if widen else 1.0
+        side = about(batch, i, SIZE) * 1.0
+        side = side if about(batch, i, KIND) == GRID else math.sqrt(side)
+        widening[i] = 1.0 if not widen else side / (side - 1) if side > 2 else 2.0
     for group in range(groups):
         gram = batch.gram[group]
         for vector in range(run):
             at = group, vector
-            matched, seen, precision = (
-                as_real(batch.matched[at]),
-                batch.mean[at],
-                batch.precision[at],
-            )
+            matched = as_real(batch.matched[at])
+            seen, precision = batch.mean[at], batch.precision[at]
             mean, variance = batch.estimate[at], batch.variance[at]
             start_from_prior(batch, group, vector)
             for i in range(n):
@@ -95,7 +95,9 @@ def _propagate(
                 noise[i] = 0.5 * maximum(batch.noise[at], least)
                 ceiling[i] = rounding_ceiling(gram[i // 2, i // 2].real + noise[i])
                 floor[i] = _least_variance(gram[i // 2, i // 2].real, noise[i])
-                lam[i] = 1.0 / maximum(variance[i] * widening[i], maximum(floor[i], least_variance))
+                per_noise[i], per_floor[i] = 1.0 / noise[i], 1.0 / floor[i]
+                floor[i] = maximum(floor[i], least_variance)
+                lam[i] = 1.0 / maximum(variance[i] * widening[i], floor[i])
                 gamma[i] = mean[i] * lam[i]
             fill(loading, 1.0)
             fill(x, 0.0)
@@ -110,10 +112,10 @@ def _propagate(
                 solve(factor, x)
                 for i in range(n):
                     seen[i], gain = cavity(x[i], inverse[i], loading[i], shift[i])
-                    precision[i] = minimum(gain / noise[i], 1.0 / floor[i])
+                    precision[i] = minimum(gain * per_noise[i], per_floor[i])
                 soften_vector(batch, group, vector)
                 for i in range(n):
-                    spread = maximum(variance[i], maximum(floor[i], least_variance))
+                    spread = maximum(variance[i], floor[i])
                     _refit(lam, gamma, i, seen[i], precision[i], mean[i], spread, damping)
             for i in range(sites.shape[3]):
                 sites[at][0, i], sites[at][1, i] = lam[i], gamma[i] / lam[i]

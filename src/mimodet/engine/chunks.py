@@ -67,7 +67,9 @@ class Chunking:
         if request.sharing == 1:
             return Chunk(slots, slots[:, None])
         channels, piece = np.divmod(slots, self._pieces)
-        vectors = piece[:, None] * self._run + np.arange(self._run)[:, None]
+        # Neighbouring lanes take neighbouring vectors. Far apart, they would share a cache set.
+        within, between = (self._pieces, 1) if width > 1 else (1, self._run)
+        vectors = piece[:, None] * between + np.arange(self._run)[:, None] * within
         if self._pieces * self._run > request.sharing:
             vectors = np.minimum(vectors, request.sharing - 1)
         return Chunk(channels, request.positions(channels[:, None], vectors))

@@ -47,14 +47,15 @@ def _nothing(ndim: int, dtype: np.dtype[Any], width: int) -> LaneArray:
     return LaneArray((0,) * ndim, dtype, width)
 
 
-class _Spare(threading.local):
-    """A thread's last batch. Making a new one takes as long as a small call's arithmetic."""
+class _Spares(threading.local):
+    """A thread's last batches. Making a new one takes as long as a small call's arithmetic."""
 
-    entry: tuple[Any, Batch] | None = None
+    def __init__(self) -> None:
+        self.by_form: dict[Any, Batch] = {}
 
 
-_spare = _Spare()
-_LARGEST_SPARE = 1 << 21  # Numbers in its Gram matrices and its logits.
+_spares = _Spares()
+_MOST_SPARES, _SPARE_NUMBERS = 4, 1 << 21  # The latter in all their Gram matrices and logits.
 
 
 def _allocate(
@@ -96,10 +97,9 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
     """A batch that holds the prior, and room for the optional arrays in `needs`."""
     has_logits = request.prior is not None or (request.soft and Needs.CANDIDATES in needs)
     form = request.alphabet, request.dtype, chunk.positions.shape, needs, has_logits
-    entry, _spare.entry = _spare.entry, None  # A user's detector may call another meanwhile.
-    if entry is None or entry[0] != form:
-        entry = form, _allocate(*form)
-    batch, stop = entry[1], stop_flag()
+    spares = _spares.by_form
+    batch = spares.pop(form, None) or _allocate(*form)  # A user's detector may call another.
+    stop = stop_flag()
     if (batch.rx, batch.stop) != (request.rx, stop):
         batch = batch._replace(rx=request.rx, stop=stop)
     for counter in (batch.work, batch.cut_short):
@@ -112,8 +112,13 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
         batch.position.values[:, :, 0], batch.position.values[:, :, 1] = numbers, numbers >> 32
         batch = batch._replace(key=make_key(request.seed, "detector"))
     yield batch
-    if batch.gram.values.size + batch.logits.values.size <= _LARGEST_SPARE:
-        _spare.entry = form, batch
+    spares[form] = batch
+    while len(spares) > _MOST_SPARES or sum(map(_numbers_in, spares.values())) > _SPARE_NUMBERS:
+        del spares[next(iter(spares))]
+
+
+def _numbers_in(batch: Batch) -> int:
+    return int(batch.gram.values.size + batch.logits.values.size)
 
 
 def lane_prior(request: Request, chunk: Chunk) -> LaneArray:

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
-from mimodet.kernels.arrays import Array
+from mimodet.kernels.arrays import Array, flat, zeros
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.maths import broadcast, log, maximum, series, sqrt
 from mimodet.kernels.memory import LaneArray
@@ -24,6 +24,7 @@ Key = tuple[int, int, int]  # Two words of key, and one that Philox takes in its
 
 _WIDTH = 16  # On every CPU, because the width fixes which number lands where.
 _BLOCK = 4 * _WIDTH
+_AT_ONCE = 64  # Lanes of complex numbers, whose words fit the cache.
 
 
 def make_key(*labels: int | float | str) -> Key:
@@ -106,10 +107,16 @@ def _fill_words(key: Key, lane: Array, first: int, out: Array) -> None:
 
 @kernel
 def _fill_normal(key: Key, lane: Array, first: int, out: Array) -> None:
-    for i in range(len(out)):
-        a, b, c, d = philox(key, lane[0], first + i, (first + i) >> 32)
-        out[i, 0], out[i, 1] = normal(a, b, out)
-        out[i, 2], out[i, 3] = normal(c, d, out)
+    """In turns, since short loops let the CPU overlap their long chains of results."""
+    words = zeros(2 * _AT_ONCE, lane)
+    pairs = flat(out)
+    for start in range(0, len(pairs), len(words)):
+        count = len(words) if start + len(words) < len(pairs) else len(pairs) - start
+        for i in range(0, count, 4):
+            at = first + (start + i >> 2)
+            words[i], words[i + 1], words[i + 2], words[i + 3] = philox(key, lane[0], at, at >> 32)
+        for i in range(0, count, 2):
+            pairs[start + i], pairs[start + i + 1] = normal(words[i], words[i + 1], out)
 
 
 _LANE = LaneArray((1,), np.dtype(np.uint32), _WIDTH)

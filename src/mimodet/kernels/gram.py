@@ -14,7 +14,16 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.blas import PLAIN, UPPER, routine
 from mimodet.kernels.compile import inline, kernel
 from mimodet.kernels.interleave import gather, prefetch
-from mimodet.kernels.maths import any_lane, broadcast, clip, conj, epsilon, fma, squared
+from mimodet.kernels.maths import (
+    any_lane,
+    broadcast,
+    clip,
+    conj,
+    epsilon,
+    fma,
+    make_complex,
+    squared,
+)
 from mimodet.kernels.simd import where
 from mimodet.kernels.tiles import add_gram_tile
 
@@ -61,7 +70,10 @@ def correlate_lanes(
                     for k in range(count):
                         total += squared(own[k])
                     energy[group, vector] = total
-                _add_matched(block, received, count, first > 0, matched[group], start, end)
+                if run == 1:
+                    _add_lone(block, received[0], count, first > 0, matched[group, 0])
+                else:
+                    _add_matched(block, received, count, first > 0, matched[group], start, end)
         in_range &= _normalise(batch, group)
     return in_range
 
@@ -77,6 +89,20 @@ def _add_gram(block: Array, count: int, resume: bool, gram: Array) -> None:
             add_gram_tile(tile, block, i, j, count)
             for cell in range(4):
                 gram[i + cell // 2, j + cell % 2] = tile[cell]
+
+
+@inline
+def _add_lone(block: Array, received: Array, count: int, resume: bool, matched: Array) -> None:
+    """For one vector. Its real and imaginary parts have sums of their own, which do not wait."""
+    for i in range(0, len(matched), 2):
+        a = b = c = d = make_complex(broadcast(0.0, block[0, 0]), 0.0)
+        for k in range(count):
+            first, second, seen = conj(block[k, i]), conj(block[k, i + 1]), received[k]
+            a, b = fma(first, seen.real, a), fma(first, seen.imag, b)
+            c, d = fma(second, seen.real, c), fma(second, seen.imag, d)
+        matched[i] = a + make_complex(-b.imag, b.real) + (matched[i] if resume else 0.0)
+        if i + 1 < len(matched):
+            matched[i + 1] = c + make_complex(-d.imag, d.real) + (matched[i + 1] if resume else 0.0)
 
 
 @inline

@@ -43,7 +43,8 @@ class Combs(Bundle):
     sides: Numbers  # [combs, 2, cells]
     times: Numbers  # [combs] in symbols
     noise: Numbers  # [combs] of a cell's estimate, over that of an element
-    covers: Numbers  # [combs, subcarriers and spare] 1 where it is dense enough to count
+    covers: Numbers  # [combs, subcarriers] 1 where it is dense enough to count
+    edges: Numbers  # Of the spans of subcarriers that the same combs cover. A hop has several.
     most_together: int  # The combs that cover one subcarrier.
     # Least squares, as a sparse matrix from a slot's elements:
     entries: Numbers  # [combs, 2, cells] where each cell's begin and end
@@ -56,7 +57,8 @@ class Combs(Bundle):
     weights: Numbers  # [levels, combs] rows of [shapes, nearest, spare]
     passed: Numbers  # [levels, combs, subcarriers]
     misfit: Numbers  # [levels, combs, subcarriers]
-    mean_passed: Numbers  # [levels, combs] where it covers
+    span_passed: Numbers  # [levels, combs, spans] the means on each,
+    mean_passed: Numbers  # [levels, combs] and on the whole band
     fitted: Numbers  # [levels, combs]
     left: Numbers  # [levels]
 
@@ -76,13 +78,15 @@ class Stream:
             sends.append(np.bincount(subcarrier[inside], minlength=grid.subcarriers) > 0)
         self.covers, matrix = coverage(np.array(sends)), cells.weights
         by_level, shapes = (_LEVELS, len(numbers)), max(len(c.windows[2]) for c in self.each)
+        edges = np.flatnonzero(np.r_[True, np.diff(self.covers).any(0), True])
         self.combs = Combs(
             counts=np.array(list(map(len, numbers))),
             places=_padded([comb.places for comb in self.each], float),
             sides=_padded([comb.sides for comb in self.each], np.uint32),
             times=np.array([own.mean() for own in self.symbols]),
             noise=np.array([cells.noise[own].mean() for own in numbers]),
-            covers=np.pad(self.covers, ((0, 0), (0, SPARE))).astype(np.float32),
+            covers=self.covers.astype(np.float32),
+            edges=edges,
             most_together=int(self.covers.sum(0).max()),
             entries=_padded([matrix.indptr[[own, own + 1],] for own in numbers], np.uint32),
             sources=matrix.indices.astype(np.uint32),
@@ -93,6 +97,7 @@ class Stream:
             weights=new_rows(*by_level, shapes * NEAREST * SPARE),
             passed=np.zeros((*by_level, grid.subcarriers), np.float32),
             misfit=np.zeros((*by_level, grid.subcarriers), np.float32),
+            span_passed=np.zeros((*by_level, len(edges) - 1)),
             mean_passed=np.zeros(by_level),
             fitted=np.zeros(by_level),
             left=np.zeros(_LEVELS),
@@ -112,10 +117,10 @@ class Stream:
             row = as_rows(np.pad(weights.mT, padding).ravel())
             combs.weights[level, c, :, : row.shape[1]] = row
             combs.passed[level, c], combs.misfit[level, c] = passed, misfit
-            combs.mean_passed[level, c] = passed[self.covers[c]].sum() / max(
-                self.covers[c].sum(), 1
+            combs.span_passed[level, c] = np.add.reduceat(passed, combs.edges[:-1]) / np.diff(
+                combs.edges
             )
-            combs.fitted[level, c] = fitted
+            combs.mean_passed[level, c], combs.fitted[level, c] = passed.mean(), fitted
         combs.left[level] = sum(taps.left for taps in each)
         combs.is_ready[level] = True
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.kernels.arrays import window
+from mimodet.kernels.arrays import short_window, window
 from mimodet.kernels.bundles import Bundle
 from mimodet.kernels.compile import kernel, step
 from mimodet.kernels.maths import broadcast, conj, first_lane, fma, make_complex, sum_lanes
@@ -138,8 +138,8 @@ def _turn(combs: Combs, rate: float, values: Numbers, room: Numbers) -> None:
 
 
 def find_shift(combs: Combs, search: Search, h: Numbers, figures: Numbers) -> Numbers:
-    """Returns the means of hᵢ·hⱼ* where both combs cover, as rows [slots, i] over j."""
-    products = np.empty((*h.shape[:2], 2, h.shape[1]))
+    """Returns the means of hᵢ·hⱼ* on each span, as rows [slots, spans, i] over j."""
+    products = np.empty((len(h), len(combs.edges) - 1, h.shape[1], 2, h.shape[1]))
     _find_shift(combs, search, _REAL, h, figures, products)
     return products
 
@@ -173,20 +173,25 @@ def _multiply(combs: Combs, h: Numbers, products: Numbers, pairs: Numbers) -> fl
     width, rx, pair, power = combs.passed.shape[2], h.shape[1], 0, 0.0
     for i in range(len(h)):
         for j in range(i + 1):
-            shared = broadcast(0.0, window(combs.covers, 0))
-            total = make_complex(shared, shared)
-            for f in range(0, width, WIDTH):
-                both = window(combs.covers[i], f) * window(combs.covers[j], f)
-                for r in range(rx):
-                    total = fma(load(h[i, r], f) * conj(load(h[j, r], f)), both, total)
-                shared += both
-            real, imag = (
-                first_lane(sum_lanes(total.real)) / rx,
-                first_lane(sum_lanes(total.imag)) / rx,
-            )
-            scale = 1 / max(first_lane(sum_lanes(shared)) + 0.0, 1.0)
-            products[i, 0, j] = products[j, 0, i] = real * scale
-            products[i, 1, j], products[j, 1, i] = imag * scale, -imag * scale
+            real = imag = 0.0
+            for span in range(len(products)):
+                first, end = combs.edges[span], combs.edges[span + 1]
+                zero = broadcast(0.0, window(h[i, 0], 0))
+                total = make_complex(zero, zero)
+                for f in range(first, end, WIDTH):
+                    both = short_window(combs.covers[i], f, end - f) * combs.covers[j, first]
+                    for r in range(rx):
+                        total = fma(load(h[i, r], f) * conj(load(h[j, r], f)), both, total)
+                a, b = (
+                    first_lane(sum_lanes(total.real)) / rx,
+                    first_lane(sum_lanes(total.imag)) / rx,
+                )
+                products[span, i, 0, j] = products[span, j, 0, i] = a / (end - first)
+                products[span, i, 1, j], products[span, j, 1, i] = (
+                    b / (end - first),
+                    -b / (end - first),
+                )
+                real, imag = real + a, imag + b
             if j < i:
                 pairs[0, pair], pairs[1, pair], pair = real / width, imag / width, pair + 1
             else:

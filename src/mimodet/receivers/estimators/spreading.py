@@ -22,7 +22,6 @@ _UNUSED = 1e12  # The noise, over the power, of a comb that does not cover.
 
 @dataclass(frozen=True, eq=False)
 class Spreading(Bundle):
-    edges: Numbers  # Of the spans of subcarriers that the same combs cover. A hop has several.
     nearest: Numbers  # [spans, symbols] the comb that stands for a symbol
     jakes: Numbers  # [spreads, combs + symbols, combs]
     basis: Numbers  # [symbols, terms]
@@ -30,15 +29,14 @@ class Spreading(Bundle):
 
 
 def spreading_of(stream: Stream, symbols: int, terms: int) -> Spreading:
-    covers, times = stream.covers, stream.combs.times
-    edges = np.flatnonzero(np.r_[True, (covers[:, 1:] != covers[:, :-1]).any(0), True])
+    covers, times, edges = stream.covers, stream.combs.times, stream.combs.edges
     apart = abs(np.c_[:symbols] - times)
     for number, own in enumerate(stream.symbols):
         apart[own, number] = -1
     nearest = np.where(covers.T[edges[:-1], None], apart, np.inf).argmin(2)
     jakes = doppler.jakes(np.r_[times, :symbols], times)
     basis = np.ascontiguousarray(doppler.polynomials(symbols)[:, :terms])
-    return Spreading(edges, nearest, jakes, basis, np.arange(max(edges[-1], symbols), dtype=float))
+    return Spreading(nearest, jakes, basis, np.arange(max(edges[-1], symbols), dtype=float))
 
 
 @kernel
@@ -62,7 +60,7 @@ def add_at_symbols(
                 c = spreading.nearest[span, s]
                 angle = 2 * math.pi * figures[slot].shift * (s - combs.times[c])
                 turn = np.complex64(complex(math.cos(angle), math.sin(angle)))
-                for f in range(spreading.edges[span], spreading.edges[span + 1]):
+                for f in range(combs.edges[span], combs.edges[span + 1]):
                     if x[i, f] != 0:
                         factor = x[i, f] * turn * complex(turns[0, f], turns[1, f])
                         for r in range(h.shape[2]):
@@ -97,9 +95,11 @@ def over_slot(
             turn[slot, s, t] = complex(math.cos(angle), math.sin(angle))
         ramp(-own.delay, spreading.places, first, end, (width - 1) / 2, turns)
         for span in range(len(spreading.nearest)):
-            start, stop = max(spreading.edges[span], first), min(spreading.edges[span + 1], end)
+            start, stop = max(combs.edges[span], first), min(combs.edges[span + 1], end)
             if start < stop:
-                weights = _weights(combs, spreading, products[slot], own, noise[slot], rx, start)
+                weights = _weights(
+                    combs, spreading, products[slot, span], own, noise[slot], rx, span
+                )
                 _mix(combs, spreading.basis, weights, own.shift, mixing)
                 _write_terms(h[slot], mixing, turns, start, stop, tile, terms[slot], t)
                 _write_variance(combs, weights, own, noise[slot], start, stop, variance[slot, t])
@@ -107,14 +107,21 @@ def over_slot(
 
 @helper
 def _weights(
-    combs: Combs, spreading: Spreading, products: Numbers, own: Any, noise: float, rx: int, f: int
+    combs: Combs,
+    spreading: Spreading,
+    products: Numbers,
+    own: Any,
+    noise: float,
+    rx: int,
+    span: int,
 ) -> Numbers:
-    """[symbols, combs + 1] of the combs that cover subcarrier f, and the power that they lose."""
+    """[symbols, combs + 1] of the combs that cover a span, and the power that they lose."""
     count, used, power, noisy, samples = len(products), 0.0, 0.0, 0.0, 0.0
+    f = combs.edges[span]
     seen, floor = np.zeros((count, count)), np.zeros((1, count))[0]
     for c in range(count):
         floor[c], covers = (
-            combs.mean_passed[own.level, c] * combs.noise[c] * noise,
+            combs.span_passed[own.level, c, span] * combs.noise[c] * noise,
             combs.covers[c, f],
         )
         used, power, noisy = (

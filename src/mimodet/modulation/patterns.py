@@ -64,7 +64,7 @@ def _split(pilots: Numbers, symbols: Numbers, rows: Numbers, values: Numbers) ->
                     size = math.exp(np.rint(math.log(power) * _FINE / 2) / _FINE)
                 values[i, f], rows[i, f, first] = pilot * (1 / size), size
                 for t in range(first + 1, streams):
-                    rows[i, f, t] = _rounded(own[t] * pilot.conjugate() * (size / power))
+                    rows[i, f, t] = size * _rounded(own[t] * pilot.conjugate() * (1 / power))
 
 
 @inline

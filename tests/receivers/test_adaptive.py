@@ -131,3 +131,28 @@ def test_paths_far_before_the_strongest_are_not_folded():
     late = send_slots(10, 8, 4, 1e-3, "rayleigh", seed=1).off(3.5e-6)  # The comb spans 8.3 µs.
     sent = sent.but(H=0.5 * sent.H + late.H)
     assert sent.nmse(sent.receive("lmmse", estimator="adaptive")) < -15
+
+
+@pytest.mark.parametrize("noise", ["given", "white", "coloured"])
+def test_bands_that_follow_another_lose_little_on_any_threads(noise, monkeypatch):
+    sent, spec = (
+        send_slots(2, 8, 2, 0.6, "cdl:model=C,speed=10", 20, subcarriers=1100),
+        f"joint:passes=2,estimator=adaptive,noise={noise}",
+    )
+    whole = sent.receive(spec, noise_var=0.6 if noise == "given" else None)
+    monkeypatch.setattr("mimodet.receivers.estimators.wiener._BAND_ENTRIES", 1)
+    parts = []
+    for count in (1, 2):
+        with mimodet.threads(count):
+            parts.append(sent.receive(spec, noise_var=0.6 if noise == "given" else None))
+    assert np.array_equal(parts[0].H, parts[1].H)
+    assert sent.nmse(whole) != sent.nmse(parts[0]) < sent.nmse(whole) + 1
+
+
+def test_a_band_unlike_the_leading_one_learns_by_itself(monkeypatch):
+    sent = send_slots(2, 8, 2, 0.02, "cdl:model=C,speed=10", 20, subcarriers=864)
+    H = sent.H.copy()
+    H[:, :, 288:576, :, 1] = 0
+    monkeypatch.setattr("mimodet.receivers.estimators.wiener._BAND_ENTRIES", 1)
+    errors = abs(sent.but(H=H).receive("lmmse", estimator="adaptive").H - H)[:, :, :250, :, 1] ** 2
+    assert errors.mean() < 0.02

@@ -33,6 +33,7 @@ class _State(NamedTuple):
     in_frequency: Numbers  # [windows, width, 1, tx]
     band: steps.Band
     posterior: steps.Posterior
+    follows: bool  # Whether it takes the leading band's statistics.
 
 
 _Result = tuple[_State, steps.Answer]
@@ -66,20 +67,18 @@ class Adaptive(NoiseFinder):
         def learn(slot: int, number: int, leader: _State | None) -> _Result:
             windows = each[number]
             y = in_windows(slots.y[slot], windows)
-            scale = (
-                leader.scale if leader else float(np.sqrt(np.mean(abs(y) ** 2, dtype=float))) or 1.0
-            )
+            scale = leader.scale if leader else _size_of(y)
             in_time = turning(measured.shift[slot], np.arange(symbols), symbols).T
             in_frequency = turning(-measured.delay[slot], windows.ravel(), subcarriers).T
             in_frequency = in_frequency.reshape(*windows.shape, 1, tx)
-            turn, level = (
-                in_time[used] * in_frequency,
-                leader.band.noise if leader else noise[slot] / scale**2,
-            )
+            level = leader.band.noise if leader else noise[slot] / scale**2
             band = steps.new_band(y / scale, spurs[slot, windows, None] / scale**2, level, kind)
+            turn = in_time[used] * in_frequency
             x = in_windows(pilots, windows) * turn
             if leader:
                 result = steps.follow_on_pilots(band, x, basis, leader.posterior, slots._energies)
+                if result is None:
+                    return learn(slot, number, None)
             else:
                 gains, delays = measured.power[slot] / scale**2, measured.delay[slot]
                 sizes = pilot_spacing(grid), symbols, windows.shape[1], rx
@@ -87,7 +86,8 @@ class Adaptive(NoiseFinder):
                 start = np.stack([in_windows(fit.at(slot, used), windows) for fit in fits], 3)
                 start *= (turn.conj() / scale)[..., None]
                 result = steps.learn_from_pilots(band, x, basis, start, prior, slots._energies)
-            return _State(windows, scale, in_time, in_frequency, *result[:2]), result[2]
+            offsets = in_time, in_frequency
+            return _State(windows, scale, *offsets, *result[:2], leader is not None), result[2]
 
         results = _over_bands(count, len(each), kind, learn)
         fits.clear()  # They are as large as the channel.
@@ -109,17 +109,24 @@ class Adaptive(NoiseFinder):
             mean = in_windows(x[slot], state.windows) * (state.in_time * state.in_frequency)
             symbols = mean, in_windows(variance[slot], state.windows), slots._energies
             band, posterior, answer = steps.learn_from_data(
-                state.band, state.posterior, *symbols, leader.posterior if leader else None
+                state.band,
+                state.posterior,
+                *symbols,
+                leader.posterior if leader and state.follows else None,
             )
             return state._replace(band=band, posterior=posterior), answer
 
         return _gathered(slots, _over_bands(len(x), len(known[0]), known[0][0].band.kind, learn))
 
 
+def _size_of(y: Numbers) -> float:
+    return float(np.sqrt(np.mean(abs(y) ** 2, dtype=float))) or 1.0
+
+
 def _over_bands(
     count: int, bands: int, kind: Noise, learn: Callable[[int, int, _State | None], _Result]
 ) -> list[_Result]:
-    """The middle band of each slot leads: the others take its statistics.
+    """The middle band of each slot leads: the others take its statistics where those fit.
 
     Noise that is coloured differs from band to band, so then each learns its own.
     """

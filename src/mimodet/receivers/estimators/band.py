@@ -23,6 +23,7 @@ _MISFIT_MARGIN = 1.3  # A residual up to so many times the expected one is no si
 _SMOOTHED = 0.25  # About the share of the pilots' noise that smooth takes up.
 _FIRST_MARGIN = 4.0  # Its misfit lies in the users' own beams, and must not pass for interference.
 _SURE = 0.1  # Of the noise: what unsure symbols may add to an element that is to measure it.
+_WORSE = 1.1  # Of the leading band's residual. No band passed it on CDL-A, CDL-D, TDL-A30 or UMa.
 _ALIKE = 0.5  # Weights that differ by less share a basis, which only preconditions.
 _LEAST_NOISE = 1e-6  # Of y's power. Single precision resolves no less.
 
@@ -42,6 +43,7 @@ class Posterior(NamedTuple):
     prior: Prior
     filter: Filter
     g: Numbers  # The channel's coefficients in the filter's bases.
+    left: Numbers | float = 0.0  # [tx] of each stream's pilots, over the noise
 
     @property
     def fitted(self) -> float:
@@ -80,16 +82,19 @@ def learn_from_pilots(
         prior, fitted = posterior.prior, posterior.fitted
         if step == _PILOT_STEPS - 2:
             prior = statistics.with_folded(prior)
+    posterior = posterior._replace(left=_left(equations, band, h))
     return band, posterior, _answer(band, posterior, energies)
 
 
 def follow_on_pilots(
     band: Band, x: Numbers, basis: Numbers, leader: Posterior, energies: Numbers
-) -> tuple[Band, Posterior, Answer]:
-    """With the statistics that another band has learnt."""
+) -> tuple[Band, Posterior, Answer] | None:
+    """With the statistics that another band has learnt, unless they fit worse here."""
     weights, used = x.any(-1) / (np.float32(band.noise) + band.spurs), np.flatnonzero(basis.any(1))
     equations = NormalEquations.of(basis, used, x, np.zeros(1, np.float32), weights)
-    posterior = _follow(equations, band, None, leader)[0]
+    posterior, h = _follow(equations, band, None, leader)
+    if (_left(equations, band, h) > _WORSE * np.maximum(leader.left, 1)).any():
+        return None
     return band, posterior, _answer(band, posterior, energies)
 
 
@@ -153,6 +158,12 @@ def _learn(
     wiener = Filter(equations, wiener.time, frequency, antennas)
     g, h = wiener.solve(matched, decoupled)  # (3)
     return Posterior(Prior(profile, prior.allowed, root, antennas), wiener, g), h
+
+
+def _left(equations: NormalEquations, band: Band, h: Numbers) -> Numbers:
+    residual = equations.matched(band.y[:, :, equations.symbols]) - equations.apply(h)
+    noise = equations.in_time.trace(0, 1, 2) * h[:, :, 0, 0].size
+    return np.vecdot(residual, residual).real.sum((0, 1, 3)) / (noise + 1e-30)
 
 
 def _follow(

@@ -79,3 +79,46 @@ def test_a_failed_write_harms_no_later_run(run):
 def test_an_upgrade_under_a_running_process_is_not_credited_with_its_code(run):
     upgrade = f"pathlib.Path('callee.py').write_text({CALLEE.format(2)!r})"
     assert [run(first=upgrade), run(2)] == [("3 0.5", 2), ("6 1.0", 2)]
+
+
+LATER = """
+from mimodet.kernels.compile import kernel
+@kernel
+def later(x):
+    return x + 1
+def job():
+    later(1)
+"""
+EXPECTING = """
+import later
+from mimodet import machine, threads
+from mimodet.kernels import ahead
+machine.cores = lambda: 2
+with threads({}), ahead.Expecting(lambda: [later.job]):
+    answer(3)
+    [helper.wait() for helper in ahead._helpers]
+    later.job()
+"""
+
+
+@pytest.mark.parametrize(("threads", "compiled_here"), [(1, 3), (2, 2)])
+def test_an_idle_core_compiles_what_is_expected(run, threads, compiled_here):
+    Path("later.py").write_text(LATER)
+    assert run(first=EXPECTING.format(threads)) == ("3 0.5", compiled_here)
+    assert len(files()) == 3
+
+
+def test_a_run_compiles_nothing_after_the_command_has(tmp_path):
+    def errors(line):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        words = [sys.executable, "-m", "mimodet", *line.split()]
+        done = subprocess.run(words, capture_output=True, text=True, env=environment, check=True)
+        return done.stderr
+
+    assert "Compiled zf" in errors("compile zf")
+    assert "Compiling" not in errors("simulate --rx 9 --tx 5 --qam 64 --snr 9 --vectors 9 -d zf")
+    assert "Compiling" in errors("simulate --rx 9 --tx 5 --qam 64 --snr 9 --vectors 9 -d cg")
+
+
+def test_the_command_refuses_an_unknown_name(command):
+    assert "Did you mean 'joint'" in command("compile jiont", code=2)[1]

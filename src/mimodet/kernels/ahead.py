@@ -13,7 +13,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from contextvars import ContextVar, Token
+from contextvars import ContextVar, Token, copy_context
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ Job = Callable[[], Any]  # It can be pickled, and holds only parts of ours.
 _MOST_HELPERS = 4  # Of a run. It has few jobs, and each process takes 200 MB.
 _PROGRAM = "from mimodet.kernels.ahead import serve; serve()"
 
-_expected: ContextVar[Callable[[], Sequence[Job]] | None] = ContextVar("jobs", default=None)
+_expected: ContextVar["Expecting | None"] = ContextVar("jobs", default=None)
 _begun: set[bytes] = set()
 _helpers: list[subprocess.Popen[bytes]] = []
 _lock = threading.Lock()
@@ -38,7 +38,8 @@ class Expecting:
         self._jobs = jobs
 
     def __enter__(self) -> None:
-        self._token: Token[Any] = _expected.set(_expected.get() or self._jobs)
+        self._context = copy_context()  # Inner blocks may hold their own work to one thread.
+        self._token: Token[Any] = _expected.set(_expected.get() or self)
 
     def __exit__(self, *_: Any) -> None:
         _expected.reset(self._token)
@@ -46,11 +47,12 @@ class Expecting:
 
 def call_for_help() -> None:
     """A kernel is missing. Without helpers, this process compiles all by itself."""
-    jobs, spare = _expected.get(), min(thread_count(), machine.cores(), 1 + _MOST_HELPERS) - 1
-    if not (jobs and spare and can_start()):
+    if not ((block := _expected.get()) and _can_start()):
         return
-    with _lock, suppress(OSError):
-        new = [own for own in dict.fromkeys(map(pickle.dumps, jobs())) if own not in _begun]
+    with _lock, suppress(Exception):  # Such as a user's constellation that cannot be pickled.
+        spare = min(block._context.run(thread_count), machine.cores(), 1 + _MOST_HELPERS) - 1
+        pickles = dict.fromkeys(map(pickle.dumps, block._jobs() if spare else ()))
+        new = [own for own in pickles if own not in _begun]
         _begun.update(new)
         for first in range(min(spare, len(new))):
             _helpers.append(start())
@@ -58,7 +60,7 @@ def call_for_help() -> None:
                 pipe.write(b"".join(new[first::spare]))
 
 
-def can_start() -> bool:
+def _can_start() -> bool:
     """Not if Python is embedded in another program, as in MATLAB."""
     return Path(sys.executable or "").name.lower().startswith("python")
 

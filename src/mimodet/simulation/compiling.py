@@ -31,9 +31,10 @@ _BLOCKS = {"channel": "gauss-markov", "pilot_blocks": 2, "data_blocks": 2, "tria
 
 def cache_folder() -> Path:
     try:
-        return Path(KernelCache(cache_folder).cache_path).parent.parent
+        own = Path(KernelCache(cache_folder).cache_path)
     except RuntimeError:
         raise ValueError("no folder for the kernels is writable; set NUMBA_CACHE_DIR") from None
+    return own.parents[own.name == "__pycache__"]
 
 
 def jobs_for(names: list[str], rare: bool) -> list[Named]:
@@ -56,17 +57,19 @@ def _jobs(word: str, cls: Any, rare: bool) -> Iterator[ahead.Job]:
         for sample in _samples(cls, rare):
             yield from cls()._jobs(sample)[:-1]
             yield partial(sample.detect, cls())
-        yield partial(_simulate, detectors=["mf"], vectors=8)
+        yield partial(_simulate, detectors=["mf"])
     elif word == "receiver":
         for tx, rx in (2, 4), (4, 32):
             yield partial(_simulate, **_SLOT, detectors=[name], rx=rx, tx=tx)
         yield _receive_carrier
     elif word == "estimator":
-        yield partial(_simulate, **_SLOT, detectors=[f"lmmse:estimator={name}"], tx=12)
+        yield partial(_simulate, **_SLOT, detectors=[f"lmmse:estimator={name}"], rx=16, tx=12)
     elif word == "block receiver":
         yield partial(_simulate, **_BLOCKS, detectors=[name])
+    elif word == "code":
+        yield partial(_simulate, code=name)
     else:
-        yield partial(_simulate, **{"bounds" if word == "bound" else word: name}, vectors=8)
+        yield partial(_simulate, **{"bounds" if word == "bound" else word: name})
 
 
 def _samples(cls: Any, rare: bool) -> Iterator[Sample]:
@@ -86,7 +89,8 @@ def _samples(cls: Any, rare: bool) -> Iterator[Sample]:
 
 
 def _simulate(**settings: Any) -> None:
-    usual: dict[str, Any] = {"rx": 16, "tx": 4, "qam": 16, "snr": -5, "detectors": ["lmmse"]}
+    usual: dict[str, Any] = {"rx": 4, "tx": 4, "qam": 16, "snr": -5, "detectors": ["lmmse"]}
+    usual |= {} if settings.keys() & {"slots", "trials"} else {"max_vectors": 1}
     simulate(Experiment(**usual | settings))
 
 

@@ -69,6 +69,16 @@ def test_least_squares_needs_no_noise_and_a_wrong_slot_shows_in_the_snr():
     assert wrong.snr_db < 0 < 18 < right.snr_db
 
 
+def test_a_block_that_was_decoded_stays_so_in_a_poor_retransmission():
+    user = nr.PUSCH(14, 20)
+    y, messages = send([user], 2)
+    again = [replace(user, rv=2)]
+    later = send(again, 2, 2.0, 5, messages, seed=1)[0]
+    (got,) = nr.receive(later, again, 5, earlier=nr.receive(y, [user], 19))
+    assert not got.failed.any()
+    assert np.array_equal(got.message, messages[0])
+
+
 def test_users_whose_sequences_differ_may_share_a_cdm_group():
     users = [nr.PUSCH(14, 4, rnti=1), nr.PUSCH(14, 4, rnti=2, n_scid=1)]
     assert not np.any([block.failed for block in nr.receive(send(users, 2, 1e-3)[0], users, 19)])

@@ -1,7 +1,13 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 from support import normal, send_slots
 
+import mimodet
+from mimodet.channels.slots import SlotChannel
+from mimodet.kernels.compile import kernel
+from mimodet.receivers.estimators import doppler
+from mimodet.receivers.estimators.disturbances import spur_power
 from mimodet.receivers.estimators.smooth import measure
 
 BOTH = pytest.mark.parametrize("estimator", ["smooth", "adaptive"])
@@ -86,3 +92,43 @@ def test_another_cells_user_is_rejected_on_request(estimator):
 def test_fast_flat_fading_is_not_taken_for_an_offset():
     sent = send_slots(30, 4, 2, 0.005, "tdl:model=C,delay_spread=3e-8,speed=86", subcarriers=144)
     assert sent.lost(sent.receive("lmmse", estimator="smooth")).mean() < 0.05
+
+
+def test_spurs_are_what_a_median_filter_finds():
+    rng, grid = np.random.default_rng(0), mimodet.Grid(100, streams=1)
+    y = (normal(rng, 3, 14, 100, 3) * (1 + 3 * (rng.random((3, 1, 100, 1)) < 0.1))).astype("F")
+    power = (abs(y[:, grid.data_mask[:, 0]]) ** 2).mean((1, 3))
+    usual = ndimage.median_filter(power, (1, 7), mode="mirror")
+    expected = (power - usual) * (power > usual * (1 + 6 / 12**0.5) ** 1.25)
+    assert np.count_nonzero(expected) > 10
+    np.testing.assert_allclose(spur_power(y, grid), expected, rtol=1e-4)
+    assert spur_power(np.ones_like(y), grid) is None
+
+
+@kernel
+def weigh_in_time(jakes, seen, floor, out):
+    doppler.weigh_in_time(jakes, seen, 2.0, floor, 1e6, out)
+
+
+def test_with_many_samples_the_weights_in_time_are_wieners_for_the_true_spread():
+    times, floor, out = np.array([2, 7, 11]), np.array([0.01, 0.02, 0.01]), np.empty((14, 4))
+    jakes = doppler.jakes(np.r_[times, :14], times)
+    among, cross = jakes[10, :3], jakes[10, 3:]
+    weigh_in_time(jakes, 2 * (among + np.diag(floor)), floor, out)
+    weights = cross @ np.linalg.inv(among + np.diag(floor)) * (1 + 1 / np.sum(1 / floor))
+    lost = 1 - 2 * np.vecdot(weights, cross) + np.vecdot(weights @ among, weights)
+    np.testing.assert_allclose(out, np.c_[weights, 2 * lost], atol=1e-9)
+
+
+@pytest.mark.parametrize(("rx", "tx"), [(1, 1), (3, 5), (40, 16)])
+def test_a_channels_elements_are_those_of_its_terms(rx, tx):
+    rng = np.random.default_rng(0)
+    time, terms = rng.normal(size=(5, 3)).clip(0), normal(rng, 2, 3, 37, rx, tx)
+    turn, x = normal(rng, 2, 5, tx).astype("F"), normal(rng, 2, 5, 37, tx)
+    H = np.einsum("sk,nkfrt,nst->nsfrt", time, terms, turn)
+    channel, elements = SlotChannel.of(time, terms, turn), np.flatnonzero(rng.random(370) < 0.9)
+    np.testing.assert_allclose(channel.at(elements), H.reshape(-1, rx, tx)[elements], atol=1e-5)
+    np.testing.assert_allclose(channel.apply(x), np.einsum("nsfrt,nsft->nsfr", H, x), atol=1e-4)
+    still, mask = SlotChannel.of(time, terms), rng.random((5, 37)) < 0.5
+    sums = [(abs(own[:, mask]) ** 2).sum((1, 2, 3)) for own in (H - still.whole(), H)]
+    np.testing.assert_allclose(channel.distance(still, mask), sums, rtol=1e-4)

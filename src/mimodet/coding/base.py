@@ -19,7 +19,7 @@ Bits = NDArray[np.int8]
 Rnti = Annotated[int, Field(ge=0, le=65535)]
 
 LARGEST_LLR = 20.0  # Of the channel. Below a decoder's largest, so that a check can overrule it.
-_LEAST_BITS, _MOST_BITS = 1 << 15, 1 << 19  # Coded bits in a thread's chunk of words.
+_LEAST_BITS, _MOST_BITS = 1 << 17, 1 << 19  # Coded bits in a thread's chunk of words.
 
 
 class Decoded(NamedTuple):

@@ -41,7 +41,7 @@ from mimodet.revisions import Algorithm
 
 Demapping = Literal["maxlog", "app"]
 
-_FEW_OPERATIONS = 2e5  # lmmse takes about 0.1 ms for so many, as long as waking a thread.
+_FEW_OPERATIONS = 3e6  # They take about a millisecond, which a second thread did not shorten.
 
 
 class BudgetWarning(UserWarning):

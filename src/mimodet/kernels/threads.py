@@ -20,7 +20,7 @@ from mimodet.options import convert
 Result = TypeVar("Result")
 ThreadCount = Annotated[int, Field(ge=1, le=1024)]
 
-_WORTH_SHARING = 5e5  # Nanoseconds. Waking a thread and hearing back takes up to 1e5.
+_WORTH_SHARING = 3e6  # Nanoseconds. Sharing from 5e5 on made slots of 1 to 3 ms a third slower.
 _NOTICEABLE = 2e7  # As a delay of Ctrl-C.
 
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)

@@ -109,7 +109,7 @@ def steps():
         "decoding": (Multiplex, "decode"),
     }
     row("slot", *places, "the rest", "2 cores over 1")
-    for sizes in CASES + OTHERS:
+    for sizes in [*CASES, OTHERS[0], (273, 20, 16, [2, 2])]:
         call, spent = work.carrier(_case(*sizes), "lmmse"), Counter()
         call()
         times = []
@@ -121,7 +121,7 @@ def steps():
             for name, (owner, attribute) in places.items():
                 timed = _timed(getattr(owner, attribute), spent, name)
                 stack.enter_context(patch.object(owner, attribute, timed))
-            for _ in range(10):
+            for _ in range(3):
                 _timed(call, spent, "all")()
         whole = spent.pop("all")
         shares = (share(part, whole) for part in (*spent.values(), whole - spent.total()))

@@ -79,6 +79,12 @@ def test_a_block_that_was_decoded_stays_so_in_a_poor_retransmission():
     assert np.array_equal(got.message, messages[0])
 
 
+def test_a_faint_slot_decodes_and_a_silent_one_has_no_snr():
+    y, users = send(USERS[3:])[0][0], USERS[3:]
+    (faint,), (silent,) = (nr.receive((gain * y).astype("F"), users, 19) for gain in (1e-42, 0))
+    assert (faint.failed, silent.failed, silent.snr_db) == (False, True, -300)
+
+
 def test_users_whose_sequences_differ_may_share_a_cdm_group():
     users = [nr.PUSCH(14, 4, rnti=1), nr.PUSCH(14, 4, rnti=2, n_scid=1)]
     assert not np.any([block.failed for block in nr.receive(send(users, 2, 1e-3)[0], users, 19)])

@@ -34,6 +34,8 @@ from mimodet.receivers.intake import by_antenna, in_parts, take_in
 from mimodet.receivers.receive import choose_receiver
 from mimodet.receivers.slots import Context, Slots
 
+_SILENT = 1e-29  # Less power is only smooth's floor.
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -195,7 +197,9 @@ def _blocks(
                 sum(own[slot][t] * power[slot][t] for t in streams) / total
                 for own in (delay, shift)
             )
-            snr_db = 10 * math.log10(min(max(total / (noise[slot] + 1e-300), 1e-30), 1e30))
+            snr_db = 10 * math.log10(
+                min(max(total / (noise[slot] + 1e-300) * (total > _SILENT), 1e-30), 1e30)
+            )
             message, has_failed = (
                 messages[slot, number, : code.message_bits],
                 bool(failed[slot, number]),

@@ -146,5 +146,5 @@ def _in_single(y: Numbers) -> tuple[Numbers, Numbers]:
         if not 1 / _USUAL < 2 * energy / parts.shape[1] < _USUAL:
             check_finite("y", y[slot])
             scale[slot] = np.ldexp(1.0, np.frexp(abs(y[slot]).max())[1] - 1)
-            own[slot] = y[slot] / scale[slot, 0].astype(np.result_type(y.real, "f"))
+            own[slot] = y[slot] / scale[slot, 0]
     return own, scale

@@ -47,7 +47,7 @@ def correlate_lanes(
     size, tx, in_range = gram.shape[1], matched.shape[2], True
     step = min(rx, max(8, min(_ROWS, _BLOCK_CELLS // size)))
     # An odd number of tiles per row spreads a column over all sets of the cache.
-    is_narrow = tx <= _NARROW
+    is_narrow = tx <= _NARROW  # A tile may then reach into the next row, so there is a spare one.
     block = zeros((step + 1, tx if is_narrow else size | 2), gram)
     block_rows, received, run = as_real(block), zeros((_VECTORS, step), gram), matched.shape[1]
     for group in range(len(gram)):
@@ -95,9 +95,10 @@ def _add_gram(block: Array, count: int, resume: bool, gram: Array) -> None:
 def _add_lone(block: Array, received: Array, count: int, resume: bool, matched: Array) -> None:
     """For one vector. Its real and imaginary parts have sums of their own, which do not wait."""
     for i in range(0, len(matched), 2):
+        other = i + 1 if i + 1 < len(matched) else i
         a = b = c = d = make_complex(broadcast(0.0, block[0, 0]), 0.0)
         for k in range(count):
-            first, second, seen = conj(block[k, i]), conj(block[k, i + 1]), received[k]
+            first, second, seen = conj(block[k, i]), conj(block[k, other]), received[k]
             a, b = fma(first, seen.real, a), fma(first, seen.imag, b)
             c, d = fma(second, seen.real, c), fma(second, seen.imag, d)
         matched[i] = a + make_complex(-b.imag, b.real) + (matched[i] if resume else 0.0)

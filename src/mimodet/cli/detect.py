@@ -133,10 +133,8 @@ def detect(
         if grid is None and pilots is None:
             if data or estimator or code:
                 raise ValueError("--data, --estimator and --code are for slots; add --pilots")
-            method, vectors = (
-                mimodet.detector(detector or "auto"),
-                load_capture(capture, axes, **sources),
-            )
+            method = mimodet.detector(detector or "auto")
+            vectors = load_capture(capture, axes, **sources)
             _protect(vectors.files, capture, out)
             arrays = _in_vectors(vectors, method, modulation, unnormalized, soft, seed, learn_noise)
         else:

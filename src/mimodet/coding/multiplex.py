@@ -47,10 +47,8 @@ class Multiplex:
     def __init__(self, frames: Sequence[Frame], length: int | None = None) -> None:
         self.frames, layers = list(frames), [frame.code.layers for frame in frames]
         self.length = length or max(-(-frame.length // frame.code.layers) for frame in frames)
-        self.tx, self.streams = (
-            sum(layers),
-            np.split(np.arange(sum(layers)), np.cumsum(layers)[:-1]),
-        )
+        self.tx = sum(layers)
+        self.streams = np.split(np.arange(sum(layers)), np.cumsum(layers)[:-1])
         self.qam = as_modulation([frame.qam for frame in frames for _ in range(frame.code.layers)])
         self.is_soft = any(frame.code.is_soft for frame in frames)
         self._groups: list[_Group] = []
@@ -64,10 +62,8 @@ class Multiplex:
                 )
             count, start = places[..., 0].size, sum(sizes)
             bits = slice(start, start + count * code.message_bits)
-            words, all_bits = (
-                slice(len(sizes), len(sizes) + count),
-                self.length * self.tx * self.qam.bits_per_symbol,
-            )
+            words = slice(len(sizes), len(sizes) + count)
+            all_bits = self.length * self.tx * self.qam.bits_per_symbol
             is_in_order = signs is None and np.array_equal(places.ravel(), np.arange(all_bits))
             self._groups.append(_Group(code, signs, places, bits, words, is_in_order))
             owners += np.broadcast_to(np.c_[users], places.shape[:-1]).ravel().tolist()

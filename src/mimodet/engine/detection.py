@@ -114,10 +114,8 @@ def write_answers(
     """Write a chunk's part of `found`. `exact` sums over levels, where max-log takes the best."""
     assert found.variance is not None
     table, rows, with_prior = (request.count, -1), chunk.positions, request.prior is not None
-    labelling, variance = (
-        _labelling(request.alphabet, request.real_dtype),
-        found.variance.reshape(table),
-    )
+    labelling = _labelling(request.alphabet, request.real_dtype)
+    variance = found.variance.reshape(table)
     estimate = found.estimate.reshape(table).view(variance.dtype)
     _decide(batch, labelling, with_prior, rows, found.indices.reshape(table), estimate, variance)
     if found.llr is not None:
@@ -147,11 +145,9 @@ def _decide(
 ) -> None:
     """Also makes the beliefs finite, whatever a diverging iteration left in them."""
     groups, run, n = batch.mean.shape
-    room, labels, edges = (
-        real_zeros(batch.labels.shape[1], batch.levels),
-        labelling.labels,
-        labelling.edges,
-    )
+    room = real_zeros(batch.labels.shape[1], batch.levels)
+    labels = labelling.labels
+    edges = labelling.edges
     index, variance = real_zeros(n // 2, room), real_zeros(n // 2, room)
     for group in range(groups):
         for vector in range(run):
@@ -205,10 +201,8 @@ def _bit_llr(scores: Array, sides: Numbers, exact: bool) -> Lanes:
         return one - zero
     zeros = ones = broadcast(0.0, one)
     for k in range(half):
-        zeros, ones = (
-            zeros + exp(scores[sides[k]] - zero),
-            ones + exp(scores[sides[half + k]] - one),
-        )
+        zeros = zeros + exp(scores[sides[k]] - zero)
+        ones = ones + exp(scores[sides[half + k]] - one)
     return one - zero + log(ones / zeros)
 
 

@@ -53,10 +53,8 @@ def combine(
     by_real = by_imag = make_complex(zero, zero)
     for i in range(np.uint64(first), np.uint64(first + count)):
         entries = load(row, at)
-        by_real, by_imag = (
-            fma(entries, factors[0, i], by_real),
-            fma(entries, factors[1, i], by_imag),
-        )
+        by_real = fma(entries, factors[0, i], by_real)
+        by_imag = fma(entries, factors[1, i], by_imag)
         at += stride
     return by_real + make_complex(-by_imag.imag, by_imag.real) * sign
 

@@ -144,10 +144,8 @@ def multiply_add(builder: Any, a: Any, b: Any, total: Any) -> Any:
 
     real, imag = accumulate(a_real, b_real, real), accumulate(a_real, b_imag, imag)
     if a_imag is not None:
-        real, imag = (
-            accumulate(builder.fneg(a_imag), b_imag, real),
-            accumulate(a_imag, b_real, imag),
-        )
+        real = accumulate(builder.fneg(a_imag), b_imag, real)
+        imag = accumulate(a_imag, b_real, imag)
     return join(builder, real, imag)
 
 

@@ -134,10 +134,8 @@ class SlotLink(Link):
         y = draws.normal("noise", grid.symbols, grid.subcarriers, self.rx)
         y *= self.noise_var(point) ** 0.5
         y += channel.apply(grid.place(self.qam.to_symbols(indices, np.complex64)))
-        truth, seed = (
-            Truth(channel, 0.0, indices, self.noise_var(point)),
-            make_key(*draws.labels)[0],
-        )
+        truth = Truth(channel, 0.0, indices, self.noise_var(point))
+        seed = make_key(*draws.labels)[0]
         known = truth, self.channel, tuple(self.gains.tolist())
         context = Context(self.multiplex, self.is_soft, seed, draws.start, self.dtype, *known)
         slots = Slots(y, grid, np.full(draws.count, self.known_noise_var(point)), self.qam, context)

@@ -200,10 +200,8 @@ def _blocks(
             snr_db = 10 * math.log10(
                 min(max(total / (noise[slot] + 1e-300) * (total > _SILENT), 1e-30), 1e30)
             )
-            message, has_failed = (
-                messages[slot, number, : code.message_bits],
-                bool(failed[slot, number]),
-            )
+            message = messages[slot, number, : code.message_bits]
+            has_failed = bool(failed[slot, number])
             own = llr[slot][:, streams, : code.symbol_bits].ravel() if has_failed else None
             figures = snr_db, late / grid.spacing, off / grid.symbol_time
             blocks.append(

@@ -41,10 +41,8 @@ def detect_slots(
     """All slots' data, or those of the `units`, as [count, tx]."""
     context, (rx, tx) = slots._context, slots._shape[3:]
     units = np.arange(len(slots.y)) if units is None else units
-    first, size = (
-        (context.first_slot + int(units[0])) * slots.grid.data_elements,
-        piece_size(rx, tx),
-    )
+    first = (context.first_slot + int(units[0])) * slots.grid.data_elements
+    size = piece_size(rx, tx)
 
     def detect(elements: Numbers, part: slice) -> Detection:
         (y, H, noise_var), prior = seen.at(elements), None

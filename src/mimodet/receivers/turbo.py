@@ -48,10 +48,8 @@ class Turbo:
         """None when all is decoded, or no pass is left."""
         if not self._left:
             return None
-        prior, is_open = (
-            np.asarray(self.decoded.llr),
-            self._multiplex.open_streams(self.decoded.failed),
-        )
+        prior = np.asarray(self.decoded.llr)
+        is_open = self._multiplex.open_streams(self.decoded.failed)
         # With a codeword as its prior, a detector would only repeat that.
         found, is_known = self.found, ~is_open[:, None] & self._multiplex.is_coded
         indices = found.qam.to_indices(prior > 0)

@@ -92,10 +92,8 @@ class IRSD(CandidateDetector):
 
     def _search(self, batch: Batch) -> None:
         usual = {"sor": sor_factor(batch), "damped-jacobi": jacobi_weight(batch)}
-        omega, in_place = (
-            self.omega or usual.get(self.splitting, 1.0),
-            "jacobi" not in self.splitting,
-        )
+        omega = self.omega or usual.get(self.splitting, 1.0)
+        in_place = "jacobi" not in self.splitting
         levels = batch.levels.values[:, 0]
         if self.start == "ones":
             batch.mean.values[...] = levels[len(levels) // 2]

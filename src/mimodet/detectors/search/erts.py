@@ -142,10 +142,8 @@ def _best_move(lanes: Array, step: float, now: int, record_gap: float) -> tuple[
         for up, change in ((0, lanes[_DOWN, k] + slope), (1, lanes[_UP, k] - slope)):
             allowed = (lanes[_DOWN_TABU + up, k] <= now) | (change < record_gap)  # Aspiration.
             better = allowed & (change < least)
-            least, choice = (
-                where(better, change, least),
-                where(better, 2 * lanes[_NUMBER, k] + up, choice),
-            )
+            least = where(better, change, least)
+            choice = where(better, 2 * lanes[_NUMBER, k] + up, choice)
     overall = min_lanes(least)
     return first_lane(overall), int(first_lane(min_lanes(where(least == overall, choice, 1e9))))
 

@@ -49,11 +49,9 @@ def weigh_in_time(
     weights are scaled to keep a still channel, which the filter in frequency has shrunk already.
     """
     (spreads, rows, count), top, total, gain = jakes.shape, -np.inf, 0.0, 0.0
-    inverse, mean, odds = (
-        np.zeros((count, count)),
-        np.zeros((rows, count)),
-        np.zeros((1, spreads))[0],
-    )
+    inverse = np.zeros((count, count))
+    mean = np.zeros((rows, count))
+    odds = np.zeros((1, spreads))[0]
     for d in range(spreads):
         cost = _invert(jakes[d], floor, inverse)
         for i in range(count):

@@ -55,10 +55,8 @@ def _delay_search(comb: Comb, gap: int) -> Search:
     span = min(span, 2 / np.mean(gaps)) if len(gaps) else 0.0
     # Users are more often late than early.
     late = min(span / 8, usual_profile(comb.prefix)[0][-1] / 4)
-    delays, expected = (
-        span * (np.arange(_STEPS) / _STEPS - 0.5) + late,
-        correlation(comb.prefix, lags),
-    )
+    delays = span * (np.arange(_STEPS) / _STEPS - 0.5) + late
+    expected = correlation(comb.prefix, lags)
     chance = (np.sum(abs(expected) ** 2) / 2 / (np.mean(gaps) if len(gaps) else 1)) ** 0.5
     lags = lags[lags % gap == 0]
     waves = expected[lags - 1, None].conj() * np.exp(2j * np.pi * np.outer(lags, delays)) / chance
@@ -182,15 +180,11 @@ def _multiply(combs: Combs, h: Numbers, products: Numbers, pairs: Numbers) -> fl
                     both = short_window(combs.covers[i], f, end - f) * combs.covers[j, first]
                     for r in range(rx):
                         total = fma(load(h[i, r], f) * conj(load(h[j, r], f)), both, total)
-                a, b = (
-                    first_lane(sum_lanes(total.real)) / rx,
-                    first_lane(sum_lanes(total.imag)) / rx,
-                )
+                a = first_lane(sum_lanes(total.real)) / rx
+                b = first_lane(sum_lanes(total.imag)) / rx
                 products[span, i, 0, j] = products[span, j, 0, i] = a / (end - first)
-                products[span, i, 1, j], products[span, j, 1, i] = (
-                    b / (end - first),
-                    -b / (end - first),
-                )
+                products[span, i, 1, j] = b / (end - first)
+                products[span, j, 1, i] = -b / (end - first)
                 real, imag = real + a, imag + b
             if j < i:
                 pairs[0, pair], pairs[1, pair], pair = real / width, imag / width, pair + 1

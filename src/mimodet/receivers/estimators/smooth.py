@@ -92,10 +92,8 @@ class Fit:
 
     def at(self, slot: int, symbols: Numbers) -> Numbers:
         """[symbols, subcarriers, rx]"""
-        x, own = (
-            np.ones((len(symbols), self.combs.passed.shape[2]), np.complex64),
-            slice(slot, slot + 1),
-        )
+        x = np.ones((len(symbols), self.combs.passed.shape[2]), np.complex64)
+        own = slice(slot, slot + 1)
         out = np.zeros((1, *x.shape, self.h.shape[2]), np.complex64)
         add_at_symbols(
             self.combs, self.tables.spreading, self.h[own], self.figures[own], symbols, x, out

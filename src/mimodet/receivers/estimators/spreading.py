@@ -120,15 +120,11 @@ def _weights(
     f = combs.edges[span]
     seen, floor = np.zeros((count, count)), np.zeros((1, count))[0]
     for c in range(count):
-        floor[c], covers = (
-            combs.span_passed[own.level, c, span] * combs.noise[c] * noise,
-            combs.covers[c, f],
-        )
-        used, power, noisy = (
-            used + covers,
-            power + covers * products[c, 0, c],
-            noisy + covers * floor[c],
-        )
+        floor[c] = combs.span_passed[own.level, c, span] * combs.noise[c] * noise
+        covers = combs.covers[c, f]
+        used = used + covers
+        power = power + covers * products[c, 0, c]
+        noisy = noisy + covers * floor[c]
         samples += covers * combs.fitted[own.level, c] * rx
     power = max(power - noisy, 0.1 * noisy) / used + 1e-30
     weights = np.zeros((len(spreading.basis), count + 1))

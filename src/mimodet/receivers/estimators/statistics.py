@@ -167,10 +167,8 @@ def fit_doppler(decoupled: Numbers, information: Numbers, equations: NormalEquat
     `information` [tx, delays, beams] is that of the other two axes.
     """
     windows, tx, _, k, _ = decoupled.shape
-    rows, strength = (
-        np.moveaxis(decoupled, (1, 3), (0, 4)).reshape(tx, windows, -1, k),
-        information.reshape(tx, -1),
-    )
+    rows = np.moveaxis(decoupled, (1, 3), (0, 4)).reshape(tx, windows, -1, k)
+    strength = information.reshape(tx, -1)
     candidates = Axis.in_time(_jakes_roots(len(equations.basis))[:, None], equations)
     vectors = equations.basis.T @ candidates.vectors[..., :k].real
     scores = np.empty((tx, len(doppler.SPREADS)))

@@ -22,10 +22,8 @@ def usual_profile(prefix: float) -> tuple[Numbers, Numbers]:
 
 def correlation(prefix: float, lags: Numbers) -> Numbers:
     """E[h(f + lag)·h(f)*]"""
-    (delays, power), (distinct, places) = (
-        usual_profile(prefix),
-        np.unique(lags, return_inverse=True),
-    )
+    delays, power = usual_profile(prefix)
+    distinct, places = np.unique(lags, return_inverse=True)
     return (np.exp(-2j * np.pi * np.outer(distinct, delays)) @ power)[places]
 
 

@@ -9,10 +9,9 @@ from mimodet.arrays import Numbers, read_only
 from mimodet.kernels.arrays import set_window, short_window, window
 from mimodet.kernels.compile import inline, kernel, step
 from mimodet.kernels.maths import broadcast, fma, swap_pairs
-from mimodet.kernels.memory import full_width
+from mimodet.kernels.rows import WIDTH
 from mimodet.limits import check_memory
 
-_LANES = full_width(np.float32)
 _NEAR = 512  # Entries of H that are formed together.
 _STILL = np.empty((0, 0, 0), np.complex64)
 
@@ -60,7 +59,7 @@ class SlotChannel(NamedTuple):
     def at(self, elements: Numbers) -> Numbers:
         """[count, rx, tx], for elements that are numbered through all slots."""
         shape = len(elements), *self.terms.shape[3:]
-        room = np.empty((1, 2 * math.prod(shape) + _LANES), np.float32)
+        room = np.empty((1, 2 * math.prod(shape) + WIDTH), np.float32)
         _at(self._parts, elements, room)
         return np.ndarray(shape, np.complex64, room)
 
@@ -113,7 +112,7 @@ class SlotChannel(NamedTuple):
 @inline
 def _new_turns(channel: Parts) -> Numbers:
     """Room for the turns' real and imaginary parts, for as many numbers as they take to repeat."""
-    return np.zeros((2, channel[2].shape[2] * _LANES), np.float32)
+    return np.zeros((2, channel[2].shape[2] * WIDTH), np.float32)
 
 
 @step
@@ -136,21 +135,21 @@ def _expand(
     for k in range(len(weights)):
         if weights[k] or not k:
             first, weight = source + k * stride, weights[k]
-            for i in range(0, length, _LANES):
+            for i in range(0, length, WIDTH):
                 total = window(out, at + i) if k else zero
                 set_window(
                     out,
                     at + i,
                     fma(short_window(table, first + i, table.size - first - i), weight, total),
                 )
-    for i in range(at, at + length if period else at, _LANES):
+    for i in range(at, at + length if period else at, WIDTH):
         plain = window(out, i)
         set_window(
             out,
             i,
             fma(swap_pairs(plain), window(turns, period + place), plain * window(turns, place)),
         )
-        place = place + _LANES if place + _LANES < period else 0
+        place = place + WIDTH if place + WIDTH < period else 0
 
 
 @kernel
@@ -171,7 +170,7 @@ def _apply(channel: Parts, x: Numbers, y: Numbers) -> None:
     """A few subcarriers' terms stay in the cache for all of their symbols."""
     (slots, symbols, width, tx), rx = x.shape, y.shape[3]
     turns, each = _new_turns(channel), _NEAR // (rx * tx) + 1
-    H = np.zeros((1, 2 * each * rx * tx + _LANES), np.float32)
+    H = np.zeros((1, 2 * each * rx * tx + WIDTH), np.float32)
     for slot in range(slots):
         for first in range(0, width, each):
             count = each if first + each < width else width - first
@@ -192,7 +191,7 @@ def _apply(channel: Parts, x: Numbers, y: Numbers) -> None:
 def _distance(channel: Parts, estimate: Parts, mask: Numbers, sums: Numbers) -> None:
     (symbols, width), size = mask.shape, channel[1].shape[3]
     turns, other_turns, each = _new_turns(channel), _new_turns(estimate), 2 * _NEAR // size + 1
-    H = np.zeros((2, each * size + _LANES), np.float32)
+    H = np.zeros((2, each * size + WIDTH), np.float32)
     for slot in range(sums.shape[1]):
         for first in range(0, width, each):
             count = each if first + each < width else width - first

@@ -76,8 +76,7 @@ def learn_from_pilots(
             residuals = (band.y[:, :, used] - _through(x, basis[used], h))[is_clean]
             margin = 1 if step else _FIRST_MARGIN
             band, prior, h = _with_new_noise(band, prior, residuals, fitted, h, margin)
-        weights = is_pilot / (np.float32(band.noise) + band.spurs)
-        equations = NormalEquations.of(basis, used, x, np.zeros(1, np.float32), weights)
+        equations = _on_pilots(band, x, basis)
         posterior, h = _learn(equations, band, h, prior)
         prior, fitted = posterior.prior, posterior.fitted
         if step == _PILOT_STEPS - 2:
@@ -90,8 +89,7 @@ def follow_on_pilots(
     band: Band, x: Numbers, basis: Numbers, leader: Posterior, energies: Numbers
 ) -> tuple[Band, Posterior, Answer] | None:
     """With the statistics that another band has learnt, unless they fit worse here."""
-    weights, used = x.any(-1) / (np.float32(band.noise) + band.spurs), np.flatnonzero(basis.any(1))
-    equations = NormalEquations.of(basis, used, x, np.zeros(1, np.float32), weights)
+    equations = _on_pilots(band, x, basis)
     posterior, h = _follow(equations, band, None, leader)
     if (_left(equations, band, h) > _WORSE * np.maximum(leader.left, 1)).any():
         return None
@@ -158,6 +156,11 @@ def _learn(
     wiener = Filter(equations, wiener.time, frequency, antennas)
     g, h = wiener.solve(matched, decoupled)  # (3)
     return Posterior(Prior(profile, prior.allowed, root, antennas), wiener, g), h
+
+
+def _on_pilots(band: Band, x: Numbers, basis: Numbers) -> NormalEquations:
+    weights, used = x.any(-1) / (np.float32(band.noise) + band.spurs), np.flatnonzero(basis.any(1))
+    return NormalEquations.of(basis, used, x, np.zeros(1, np.float32), weights)
 
 
 def _left(equations: NormalEquations, band: Band, h: Numbers) -> Numbers:

@@ -8,10 +8,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.channels.slots import SlotChannel
+from mimodet.channels.slots import SlotChannel, new_terms
 from mimodet.kernels.rows import from_rows, new_rows
 from mimodet.kernels.threads import share
-from mimodet.limits import check_memory
 from mimodet.modulation.grid import Grid, cells_of
 from mimodet.receivers.estimate import (
     ChannelEstimate,
@@ -92,18 +91,17 @@ class Fit:
 
     def at(self, slot: int, symbols: Numbers) -> Numbers:
         """[symbols, subcarriers, rx]"""
-        x = np.ones((len(symbols), self.combs.passed.shape[2]), np.complex64)
-        own = slice(slot, slot + 1)
+        x = np.ones((len(symbols), self.combs.passed.shape[2]))
         out = np.zeros((1, *x.shape, self.h.shape[2]), np.complex64)
-        add_at_symbols(
-            self.combs, self.tables.spreading, self.h[own], self.figures[own], symbols, x, out
-        )
+        self.add_to(out, symbols, x, slice(slot, slot + 1))
         return out[0]
 
-    def add_to(self, out: Numbers, symbols: Numbers, x: Numbers) -> None:
+    def add_to(
+        self, out: Numbers, symbols: Numbers, x: Numbers, slots: slice = slice(None)
+    ) -> None:
         """The channel at these symbols, times x [symbols, subcarriers]."""
-        x = np.array(x, np.complex64, order="C")
-        add_at_symbols(self.combs, self.tables.spreading, self.h, self.figures, symbols, x, out)
+        x, h, figures = np.array(x, np.complex64, order="C"), self.h[slots], self.figures[slots]
+        add_at_symbols(self.combs, self.tables.spreading, h, figures, symbols, x, out)
 
 
 @dataclass(frozen=True)
@@ -200,8 +198,7 @@ def _over_slot(
 ) -> tuple[SlotChannel, Numbers]:
     """The channel, and its error's variance [slots, symbols, subcarriers, tx]."""
     (count, symbols, width, rx), basis = shape, fits[0].tables.spreading.basis
-    check_memory("the channel over a slot", 8 * count * basis.shape[1] * width * rx * len(fits))
-    terms = np.empty((count, basis.shape[1], width, rx, len(fits)), np.complex64)
+    terms = new_terms(count, basis.shape[1], width, rx, len(fits))
     variance = np.empty((count, len(fits), symbols, width), np.float32)
     turn = np.empty((count, symbols, len(fits)), np.complex64)
     each = max(_BAND * width // terms[0].size // 16, 1) * 16

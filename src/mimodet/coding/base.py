@@ -139,14 +139,11 @@ class Code(Algorithm):
 
     def _in_chunks(self, words: Numbers, work: Callable[[Numbers, slice], None]) -> None:
         """On all threads, with memory that does not grow with the number of words."""
-        count = math.prod(words.shape[:-1])
-        total, rows = count * self.coded_bits, Rows(words, 1)
-        if total <= _LEAST_BITS or count == 1:
-            if count:
-                work(rows.span(slice(0, count)), slice(0, count))
-            return
-        chunks = 2 * threads if (threads := thread_count()) > 1 else 1
-        each = max(_LEAST_BITS, min(total // chunks, _MOST_BITS))
+        count, rows = math.prod(words.shape[:-1]), Rows(words, 1)
+        total, each = count * self.coded_bits, _LEAST_BITS
+        if total > each:
+            chunks = 2 * threads if (threads := thread_count()) > 1 else 1
+            each = max(each, min(total // chunks, _MOST_BITS))
         step = -(-each // self.coded_bits)
 
         def run(number: int) -> None:

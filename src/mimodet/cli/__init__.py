@@ -61,7 +61,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # At Python's 700, collecting took a fifth of the time to start.
+    gc.set_threshold(50_000)  # At Python's 700, it collects again and again during imports.
     announce_compiling()
     for stream in (sys.stdout, sys.stderr):  # A legacy console may lack signs such as σ.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]

@@ -75,7 +75,7 @@ class _CompilerListener(event.Listener):
 
 
 class _CollectorPause(event.Listener):
-    """Looking for cycles among Numba's many small objects took a quarter of its time."""
+    """Looking for cycles among Numba's many small objects slows compiling down."""
 
     def __init__(self) -> None:
         self._was_enabled: list[bool] = []  # Only the thread with the compiler's lock is here.

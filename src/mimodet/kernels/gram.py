@@ -46,8 +46,8 @@ def correlate_lanes(
     gram, matched, energy, rx = batch.gram, batch.matched, batch.energy, batch.rx
     size, tx, in_range = gram.shape[1], matched.shape[2], True
     step = min(rx, max(8, min(_ROWS, _BLOCK_CELLS // size)))
-    # An odd number of tiles per row spreads a column over all sets of the cache.
     is_narrow = tx <= _NARROW  # A tile may then reach into the next row, so there is a spare one.
+    # An odd number of tiles per row spreads a column over all sets of the cache.
     block = zeros((step + 1, tx if is_narrow else size | 2), gram)
     block_rows, received, run = as_real(block), zeros((_VECTORS, step), gram), matched.shape[1]
     for group in range(len(gram)):

@@ -20,7 +20,9 @@ from mimodet.options import convert
 Result = TypeVar("Result")
 ThreadCount = Annotated[int, Field(ge=1, le=1024)]
 
-_WORTH_SHARING = 3e6  # Nanoseconds. Sharing from 5e5 on made slots of 1 to 3 ms a third slower.
+# Nanoseconds. With this and the detectors' and codes' thresholds 4 to 15 times lower, two threads
+# received slots of 1 to 3 ms at 0.65 to 0.86 of the speed of one.
+_WORTH_SHARING = 3e6
 _NOTICEABLE = 2e7  # As a delay of Ctrl-C.
 
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)

@@ -8,7 +8,7 @@ import numpy as np
 
 import mimodet
 from mimodet import PSK, QAM, Constellation
-from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.base import Network
 
 _folder = tempfile.TemporaryDirectory()
 
@@ -38,7 +38,7 @@ _OPTIONS = {"hs": {"eta": 0.01}, "mmnet": {"steps": 1, "layers": 2}, "erts": {"r
 def build(name, rx, tx):
     """A network gets briefly trained QPSK weights for this size."""
     detector = mimodet.detector(name, **_OPTIONS.get(name, {}))
-    if not isinstance(detector, Learned) or name == "mmnet":
+    if not isinstance(detector, Network) or name == "mmnet":
         return detector
     out = Path(_folder.name) / f"{name}-{rx}-{tx}.safetensors"
     settings = {"qam": 4, "snr": "-8:10", "steps": 40, "batch": 2, "incremental": False}

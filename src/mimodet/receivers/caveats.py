@@ -9,7 +9,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel
-from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.base import Network
 from mimodet.engine.detection import Detection
 from mimodet.engine.plausibility import find_contradictions
 from mimodet.modulation.constellation import Modulation
@@ -51,7 +51,7 @@ def unused(receiver: Receiver, H: Any = None, channel: Any = None) -> list[str]:
 def network_caveats(
     receiver: Receiver, kept: Kept | None, grid: Grid, qam: Modulation
 ) -> list[str]:
-    if kept is None or not isinstance(network := getattr(receiver, "detector", None), Learned):
+    if kept is None or not isinstance(network := getattr(receiver, "detector", None), Network):
         return []
     at = np.arange(len(kept.scale)) * grid.data_mask.size + grid.data_places[0]
     return network._caveats(kept.channel.at(at), kept.noise_var.flat[at], qam)

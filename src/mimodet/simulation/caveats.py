@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 from mimodet.detectors.learned import domain
-from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.base import Network
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_algorithms
 from mimodet.uses import Use, offered, without_effect
@@ -27,7 +27,7 @@ def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:
 
 def _of_training(curve: Curve) -> list[str]:
     link, network = curve.link, getattr(curve.receiver, "detector", curve.receiver)
-    if not isinstance(network, Learned) or Use.BLOCKS in link.offers:  # That trains on the pilots.
+    if not isinstance(network, Network) or Use.BLOCKS in link.offers:  # That trains on the pilots.
         return []
     if (weights := network.find_weights(link.rx, link.tx, link.qam)) is None:
         return []

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mimodet import nr
-from mimodet.detectors.learned.base import Learned, shipped_weights
+from mimodet.detectors.learned.base import Network, shipped_weights
 from mimodet.engine.base import Detector
 from mimodet.engine.samples import Sample
 from mimodet.kernels import ahead, threads
@@ -75,7 +75,7 @@ def _jobs(word: str, cls: Any, rare: bool) -> Iterator[ahead.Job]:
 def _samples(cls: Any, rare: bool) -> Iterator[Sample]:
     sizes: list[tuple[int, int, Any]] = [(32, 4, QAM(4)), (4, 2, QAM(4))]
     sizes += [(32, 4, PSK(2)), (4, 2, PSK(2)), (192, 96, QAM(4))] * rare
-    if issubclass(cls, Learned):
+    if issubclass(cls, Network):
         known = [own.about for own in shipped_weights() if own.about.detector == cls.name]
         sizes = [(own.rx, own.tx, QAM(own.qam)) for own in known[:1]]
     for (rx, tx, qam), dtype in itertools.product(sizes, ["F", "D"][: 1 + rare]):

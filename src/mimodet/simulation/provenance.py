@@ -8,7 +8,7 @@ from typing import Any
 
 import mimodet
 from mimodet.channels.choice import channel_files
-from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.base import Network
 from mimodet.engine.base import Detector
 from mimodet.files.constellations import identify
 from mimodet.links.base import Link
@@ -77,7 +77,7 @@ def _detector_part(detector: Algorithm, link: Link) -> Record:
     part = detector.as_part()
     if isinstance(detector, Detector | Bound) and link.is_soft:
         part = dataclasses.replace(part, revision=f"{part.revision}.{detector.soft_revision}")
-    if isinstance(detector, Learned) and (
+    if isinstance(detector, Network) and (
         weights := detector.find_weights(link.rx, link.tx, link.qam)
     ):
         part = dataclasses.replace(part, options=part.options | {"weights": weights.digest})

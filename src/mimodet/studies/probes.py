@@ -10,8 +10,8 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.detectors import registry
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import System
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.compile import working_time
 from mimodet.kernels.threads import threads
@@ -67,7 +67,7 @@ class Layers(Probe):
         rows = []
         for spec in self.detectors:
             network = registry.detector(spec)
-            if not isinstance(network, Learned):
+            if not isinstance(network, Unfolded):
                 raise ValueError(f"{spec} has no layers; expected a learned detector")
             traces = np.concatenate([self._trace(network, s) for s in self.systems(4)], -1)
             for number, (gradient, flips) in enumerate(traces, 2):
@@ -75,7 +75,7 @@ class Layers(Probe):
                 rows.append(naming | _mean("gradient", gradient) | _mean("flips", flips))
         return Data(rows, "layer", "gradient")
 
-    def _trace(self, network: Learned, system: System) -> Numbers:
+    def _trace(self, network: Unfolded, system: System) -> Numbers:
         layers, trace = (
             network.forward(network.parameters(self.rx, self.tx, system.qam), system),
             [],

@@ -10,7 +10,7 @@ import numpy as np
 
 from mimodet.channels.recorded import Recorded
 from mimodet.detectors import registry
-from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.base import Detector
 from mimodet.extras import require
 from mimodet.kernels import threads
@@ -27,14 +27,14 @@ def train(
     out: str | os.PathLike[str],
     progress: bool = False,
     **settings: Any,
-) -> Learned:
+) -> Unfolded:
     """Train a learned detector, write its weights to `out`, and return it ready for use.
 
     `settings` are the flags of `mimodet train`: rx, tx, qam, snr, channel, steps, seed and so
     on. After an interruption the same call goes on from a checkpoint beside `out`.
     """
     network = registry.detector(detector) if isinstance(detector, str) else detector
-    if not isinstance(network, Learned) or network.name not in RECIPES:
+    if not isinstance(network, Unfolded) or network.name not in RECIPES:
         raise ValueError(f"{network} has nothing to train; expected one of {', '.join(RECIPES)}")
     if fixed := network.changed().keys() - {"layers", *network.shaping()}:
         raise ValueError(f"{fixed.pop()} is an option for detection, and has no part in training")

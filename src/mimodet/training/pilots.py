@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.descent import Descent
 from mimodet.detectors.learned.mmnet import MMNet
 from mimodet.detectors.learned.module import torch_system
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.extras import serial_torch
 from mimodet.modulation.qam import QAM
 from mimodet.training.recipes import RECIPES
@@ -16,8 +16,8 @@ _STEPS = 200
 
 
 def train_on_pilots(
-    network: Learned, blocks: list[tuple[Numbers, ...]], noise_var: float, qam: QAM, seed: int
-) -> Learned:
+    network: Unfolded, blocks: list[tuple[Numbers, ...]], noise_var: float, qam: QAM, seed: int
+) -> Unfolded:
     """From blocks of (y, H, x). Trained weights for this size, if there are any, are the start."""
     noise, (rx, tx) = torch.full((1, 1), noise_var), blocks[-1][1].shape
     tensors = [[torch.from_numpy(array)[None] for array in block] for block in blocks]

@@ -8,8 +8,8 @@ from typing import ClassVar, cast
 import numpy as np
 
 from mimodet.detectors.learned import lcgnet, mmnet
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Parameters, System, Tensor
+from mimodet.detectors.learned.unfolded import Unfolded
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Recipe:
     vectors: ClassVar[int] = 32
     scored_layers: ClassVar[int] = 10**9  # How many of the last ones the loss looks at.
 
-    detector: Learned
+    detector: Unfolded
     depth: int
     example: System  # Of the training data.
 

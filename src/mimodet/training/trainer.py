@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.descent import Descent
 from mimodet.detectors.learned.domain import coupling, sample_size
 from mimodet.detectors.learned.module import torch_system
 from mimodet.detectors.learned.system import System, Tensor
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.files.weights import About, Weights, load_tensors, save_tensors, save_weights
 from mimodet.formats.atomic import despite_held_files
 from mimodet.limits import check_memory
@@ -26,7 +26,7 @@ _CHECKPOINT_SECONDS = 5
 
 
 class Trainer:
-    def __init__(self, network: Learned, settings: Settings, out: Path) -> None:
+    def __init__(self, network: Unfolded, settings: Settings, out: Path) -> None:
         recipe, (rx, tx) = RECIPES[network.name], settings.size
         self.network, self.settings, self.out = network, settings, out
         self.checkpoint = out.with_name(out.name + ".checkpoint")

@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Layer, Parameters, System
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import check_qpsk
 
@@ -17,7 +17,7 @@ _KEPT = 0.9  # Of each state's old value.
 
 
 @dataclass(frozen=True)
-class DetNet(Learned):
+class DetNet(Unfolded):
     """A dense network in each layer, fed with Hᵀy, x, HᵀHx and a memory v. For QPSK.
 
     Samuel, Diskin and Wiesel, "Deep MIMO Detection", 2017. No weights are shipped, because they

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.learned.base import CompiledNetwork
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
+from mimodet.detectors.learned.unfolded import CompiledNetwork
 from mimodet.detectors.linear import iterative
 from mimodet.detectors.linear.cg import SPLITTINGS
 from mimodet.detectors.linear.iterative import apply_system, clip_iterate, precondition, set_scale

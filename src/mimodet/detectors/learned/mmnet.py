@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.problem import Problem
 from mimodet.extras import require, serial_torch
 from mimodet.modulation.constellation import Modulation
@@ -17,7 +17,7 @@ LAYERS = 10
 
 
 @dataclass(frozen=True)
-class MMNetIID(Learned):
+class MMNetIID(Unfolded):
     """MMNet for independent entries. Its linear step is a·Hᵀ, so it trains once for all H.
 
     Khani, Alizadeh, Hoydis and Fleming, "Adaptive Neural Signal Detection for Massive MIMO", 2020.

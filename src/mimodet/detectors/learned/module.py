@@ -21,7 +21,7 @@ def torch_system(y: Any, H: Any, noise_var: Any, qam: QAM) -> System:
     return System(torch, y * gain.rsqrt(), H * gain.rsqrt(), noise, qam)
 
 
-class Network(torch.nn.Module):
+class LayerModule(torch.nn.Module):
     """`network(y, H, noise_var)` gives the estimate of x, `[..., tx]`, from complex tensors.
 
     Shapes are those of a detector's call, but for noise per antenna. Gradients reach the

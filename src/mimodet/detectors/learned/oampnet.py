@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Layer, Parameters, System, total
+from mimodet.detectors.learned.unfolded import Unfolded
 
 
 @dataclass(frozen=True)
-class OAMPNet(Learned):
+class OAMPNet(Unfolded):
     """Orthogonal AMP with a step γ and a variance factor θ learned for each layer.
 
     He, Wen, Jin and Li, "A Model-Driven Deep Learning Network for MIMO Detection", 2018.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.detectors.learned.base import CompiledNetwork
 from mimodet.detectors.learned.system import Layer, Parameters, System
+from mimodet.detectors.learned.unfolded import CompiledNetwork
 from mimodet.detectors.message_passing.hs import relax
 from mimodet.kernels.batch import Batch
 from mimodet.modulation.constellation import Modulation

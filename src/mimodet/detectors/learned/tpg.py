@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.detectors.learned.base import Learned
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import check_qpsk
 
 
 @dataclass(frozen=True)
-class ScalableTPG(Learned):
+class ScalableTPG(Unfolded):
     """Trainable projected gradient with W = Hᵀ: r = s + γW(y − Hs), s = tanh(r/θ). For QPSK.
 
     As defined in Takabe and Abe, "Hubbard-Stratonovich Detector for Simple Trainable MIMO Signal

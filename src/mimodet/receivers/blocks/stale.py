@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.learned.base import Learned
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
 from mimodet.extras import require
@@ -28,10 +28,10 @@ class Stale(Method):
     detector: Detector = part("lmmse")
 
     def check(self, rx: int, tx: int, qam: Constellation) -> None:
-        if isinstance(self.detector, Learned):
+        if isinstance(self.detector, Unfolded):
             require("torch", "train")
             self.detector.check_trainable(qam)
-        if not isinstance(self.detector, Learned) or self.detector.weights:
+        if not isinstance(self.detector, Unfolded) or self.detector.weights:
             self.detector.check(rx, tx, qam)
 
     def learner(self, rx: int, tx: int, qam: Constellation, noise_var: float, seed: int) -> Learner:
@@ -56,7 +56,7 @@ class _Unchanging:
         return self._detector(y, H, self._noise_var, self._qam, soft=soft, seed=self._seed % 2**64)
 
     def _trained(self) -> Detector:
-        if not isinstance(self._untrained, Learned):
+        if not isinstance(self._untrained, Unfolded):
             return self._untrained
         from mimodet.training.pilots import train_on_pilots
 

@@ -1,0 +1,132 @@
+"""Networks whose layers run under NumPy and PyTorch alike, so that NumPy can detect with them."""
+
+import copy
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from mimodet.detectors.learned.base import Network
+from mimodet.detectors.learned.system import Layer, Parameters, System
+from mimodet.engine import candidates
+from mimodet.engine.base import Detector, LaneDetector
+from mimodet.engine.chunks import Chunk, Chunking
+from mimodet.engine.loading import load_statistics
+from mimodet.engine.problem import Problem, make_problem
+from mimodet.engine.request import Request
+from mimodet.extras import require
+from mimodet.files.weights import About, Weights
+from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.beliefs import measure_variance
+from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.qam import QAM, square_qam
+
+if TYPE_CHECKING:
+    import torch
+
+
+@dataclass(frozen=True)
+class Unfolded(Network):
+    """A network whose parameters are plain arrays, with a row for each layer."""
+
+    _shared: ClassVar[tuple[str, ...]] = ()
+    # Training drives some networks to ±1, right or wrong. Their LLRs come from the decision's cost.
+    _saturates: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._loaded is not None:
+            about, tensors = self._loaded.about, self._loaded.tensors
+            found = {name: tensor.shape for name, tensor in tensors.items()}
+            if found != (expected := self.shapes(about.rx, about.tx, about.layers)):
+                raise ValueError(f"{self.weights} holds {found}; expected {expected}")
+
+    def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:
+        raise NotImplementedError
+
+    def forward(self, parameters: Parameters, system: System) -> Iterator[Layer]:
+        raise NotImplementedError
+
+    def first_layers(self, parameters: Parameters, count: int | None) -> Parameters:
+        return {k: v if k in self._shared else v[:count] for k, v in parameters.items()}
+
+    def parameters(self, rx: int, tx: int, qam: Modulation) -> Parameters:
+        """The trained values, as NumPy arrays."""
+        self.check_trainable(qam)
+        return self.first_layers(self.weights_for(rx, tx, qam).tensors, self.layers)
+
+    def holding(self, parameters: Parameters, rx: int, tx: int, qam: QAM) -> "Unfolded":
+        """This network with parameters that are in no file."""
+        layers = next(len(v) for k, v in parameters.items() if k not in self._shared)
+        about = About(self.name, rx, tx, qam.order, layers, self.shaping(), "", "")
+        network = copy.copy(self)
+        object.__setattr__(network, "_loaded", Weights(about, parameters))
+        return network
+
+    def module(self, rx: int, tx: int, qam: QAM) -> "torch.nn.Module":
+        """The network with these weights as a differentiable PyTorch module."""
+        require("torch", "train")
+        from mimodet.detectors.learned.module import LayerModule
+
+        return LayerModule(self, self.parameters(rx, tx, qam), qam)
+
+    def last_layer(self, parameters: Parameters, system: System) -> Layer:
+        return deque(self.forward(parameters, system), maxlen=1)[0]
+
+    def _parameters_for(self, problem: Problem, system: System) -> Parameters:
+        return self.parameters(system.rx, system.n // 2, system.qam)
+
+    def _needs_for(self, request: Request) -> Needs:
+        scored = (
+            Needs.STATISTICS | Needs.CANDIDATES
+            if self._saturates and request.soft
+            else Needs.NOTHING
+        )
+        return self._needs | scored
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        if Needs.STATISTICS in self._needs_for(request):
+            load_statistics(batch, request, chunk)
+        self._run_layers(batch, request, chunk)
+        if self._saturates and request.soft:
+            batch.logits.values[...] = candidates.UNSEEN
+            candidates.candidates_to_beliefs(batch)
+        else:
+            measure_variance(batch)
+
+    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        problem = make_problem(request, chunk)
+        qam = square_qam(self.name, problem.qam)
+        system = System(np, problem.y, problem.H[:, 0], problem.noise_var[..., None], qam)
+        parameters = self._parameters_for(problem, system)
+        parameters = {k: v.astype(request.real_dtype, copy=False) for k, v in parameters.items()}
+        with np.errstate(all="ignore"):  # A network that diverges is made finite afterwards.
+            layer = self.last_layer(parameters, system)
+            for name in ("estimate", "mean", "precision"):
+                getattr(batch, name).values[..., 0] = getattr(layer, name)
+
+
+@dataclass(frozen=True)
+class CompiledNetwork(Unfolded, LaneDetector):
+    """A network with a kernel too. Where many vectors share a channel, BLAS beats the lanes."""
+
+    def _apply(self, batch: Batch, parameters: Parameters) -> None:
+        raise NotImplementedError
+
+    def _in_lanes(self, request: Request) -> bool:
+        return request.sharing < 128
+
+    def _needs_for(self, request: Request) -> Needs:
+        return super()._needs_for(request) | (
+            Needs.STATISTICS if self._in_lanes(request) else Needs.NOTHING
+        )
+
+    def _chunking(self, request: Request) -> Chunking:
+        return (LaneDetector if self._in_lanes(request) else Detector)._chunking(self, request)
+
+    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        if not self._in_lanes(request):
+            return super()._run_layers(batch, request, chunk)
+        return self._apply(batch, self.parameters(request.rx, request.tx, request.qam))

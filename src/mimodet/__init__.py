@@ -8,6 +8,8 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from mimodet import channels, coding, detectors, nr
     from mimodet.detectors import Detection, Detector, Estimate, Problem
+    from mimodet.detectors.learned.base import Network
+    from mimodet.detectors.learned.real_model import RealModel
     from mimodet.detectors.registry import detector, detector_names
     from mimodet.engine.whitening import whiten
     from mimodet.files.channels import load_channels
@@ -39,7 +41,9 @@ __all__ = [
     "Estimator",
     "Experiment",
     "Grid",
+    "Network",
     "Problem",
+    "RealModel",
     "Receiver",
     "Reception",
     "Results",
@@ -76,6 +80,8 @@ _HOMES = {
     "modulation.psk": ("PSK",),
     "modulation.qam": ("QAM",),
     "detectors": ("Detection", "Detector", "Estimate", "Problem"),
+    "detectors.learned.base": ("Network",),
+    "detectors.learned.real_model": ("RealModel",),
     "detectors.registry": ("detector", "detector_names"),
     "receivers.registry": ("ChannelEstimate", "Estimator", "Receiver", "Slots"),
     "receivers.residuals": ("check_fit", "learn_noise"),

@@ -41,8 +41,8 @@ def kind_of(cls: Any) -> Kind[Any]:
         if isinstance(cls, type) and issubclass(cls, kind.base):
             return kind
     raise ValueError(
-        f"{reprlib.repr(cls)} is no part; expected a subclass of Detector, Estimator, Receiver, "
-        "channels.Channel or coding.Code"
+        f"{reprlib.repr(cls)} is no part; expected a subclass of Detector, Network, Estimator, "
+        "Receiver, channels.Channel or coding.Code"
     )
 
 

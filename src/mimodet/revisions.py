@@ -126,11 +126,15 @@ class Algorithm(Options):
         for name, paths in self._input_files().items():
             options[f"{name} file"] = ";".join(map(hash_file, paths))
         if not is_built_in(cls):
-            try:
-                options["source"] = _hash(inspect.getsource(cls).encode())
-            except (OSError, TypeError):  # Typed at a prompt.
-                options["source"] = _hash(cls.__qualname__.encode())
+            options["source"] = hash_source(cls)
         return Record(self.name or cls.__name__.lower(), str(self.revision), options, given)
+
+
+def hash_source(cls: type) -> str:
+    try:
+        return _hash(inspect.getsource(cls).encode())
+    except (OSError, TypeError):  # Typed at a prompt.
+        return _hash(cls.__qualname__.encode())
 
 
 def _hash(content: bytes) -> str:

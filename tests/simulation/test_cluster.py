@@ -54,6 +54,16 @@ def test_files_weights_and_own_detectors_reach_the_workers(pool, command):
     assert counts(read_csv("there/results.csv")) == counts(read_csv("here/results.csv"))
 
 
+def test_an_own_network_reaches_the_workers(pool, command):
+    shutil.copy(ROOT / "examples/own_network.py", "mine.py")
+    flags = "--plugin mine.py --rx 6 --tx 4 --qam 16 --snr 12"
+    command(f"train lep {flags} --steps 5 --out w.safetensors")
+    line = f"simulate {flags} -d lep:weights=w.safetensors --sweep layers=2,5"
+    command(f"{line} --out here")
+    command(f"{line} --out there --scheduler {pool[0].scheduler.address}")
+    assert counts(read_csv("there/results.csv")) == counts(read_csv("here/results.csv"))
+
+
 @pytest.mark.parametrize("kind", OWN_PARTS)
 def test_every_kind_of_own_part_reaches_the_workers(pool, command, kind):
     shutil.copy(ROOT / f"examples/own_{kind}.py", "mine.py")

@@ -73,6 +73,9 @@ def test_divergence_saves_nothing(command, spec):
         (f"ths {FLAGS} --qam 16", "QPSK only"),
         (f"ths {FLAGS} --device abacus", "device is 'abacus'"),
         (f"ths {FLAGS} --snr loud", "snr is 'loud'"),
+        (f"ths {FLAGS} --tx 4:8", "serve one size"),
+        (f"oampnet {FLAGS} --tx 8:4", "expected low:high"),
+        (f"oampnet {FLAGS} --tx 0", "tx is '0'"),
         (f"mmnet {FLAGS}", "one channel"),
     ],
 )

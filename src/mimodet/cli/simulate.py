@@ -156,7 +156,9 @@ def print_results(results: "Results", metric: str | None) -> None:
     }
     if results.baseline is not None:
         columns[f"against {results.baseline}, with a 95% interval"] = lambda row: row["comparison"]
-    _print("Summary", columns, results.summary())
+    _print("Summary", columns, summary := results.summary())
+    for label, note in {row["detector"]: row["note"] for row in summary if "note" in row}.items():
+        print(f"Note on {label}: {note}.")
     for row in rows:
         if row.get("cut_short"):
             console.print(

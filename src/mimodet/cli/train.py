@@ -17,7 +17,9 @@ def train(
     snr: Annotated[str, flag("dB: one value, low:high for a range, or a list to draw from.")],
     out: Annotated[Path, flag("The .safetensors file to write.")],
     rx: common.Rx = None,
-    tx: common.Tx = None,
+    tx: Annotated[
+        str | None, flag("Streams: one number, or low:high or a list to draw from.")
+    ] = None,
     channel: common.ChannelSpec = None,
     variable: common.Variable = None,
     axes: common.Axes = None,
@@ -28,6 +30,9 @@ def train(
     incremental: Annotated[
         bool | None,
         flag("Add layers one by one, or (default) train all.", "--incremental/--all-layers"),
+    ] = None,
+    mixed_precision: Annotated[
+        bool | None, flag("Multiply in bfloat16, where that is faster.", "--mixed-precision")
     ] = None,
     seed: Annotated[int | None, flag("Default: 0.")] = None,
     device: Annotated[str | None, flag("PyTorch's name for it. Default: cpu.")] = None,
@@ -45,4 +50,5 @@ def train(
 
     common.load_plugins(flags.pop("plugins", None))
     trained = mimodet.train(**flags, progress=True)
-    print(f"Wrote {out}. Use it as -d {trained.name}:weights={out}")
+    own = "".join(f" --plugin {path}" for path in plugins or ())
+    print(f"Wrote {out}. Use it as -d {trained.name}:weights={out}{own}")

@@ -34,8 +34,19 @@ class About:
     options: dict[str, str | float]  # Those that shape the network.
     channel: str
     command: str
-    # Of the training channels. Checkpoints know a training by this class's repr, which omits it.
-    coupling: float | None = field(default=None, repr=False)
+    # A file may lack the rest. Checkpoints know a training by this class's repr, which omits it.
+    coupling: float | None = field(default=None, repr=False)  # Of the training channels.
+    fewest_tx: int | None = field(default=None, repr=False)  # If training drew the streams' number.
+    built_layers: int | None = field(default=None, repr=False)  # The option, as `build` saw it.
+    vectors: int | None = field(default=None, repr=False)  # In all steps.
+
+    @property
+    def least_tx(self) -> int:
+        return self.fewest_tx or self.tx
+
+    @property
+    def size(self) -> str:
+        return f"{self.rx}×{f'{self.fewest_tx} to ' * bool(self.fewest_tx)}{self.tx}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,6 +41,7 @@ class Entry:
     detector: str
     tally: Tally = field(default_factory=Tally)
     parts: dict[str, Record] = field(default_factory=dict)  # All that decides the tally, by role.
+    note: str = ""  # What a reader of this curve must know.
 
     @property
     def values(self) -> tuple[Value, ...]:
@@ -214,7 +215,7 @@ class Table:
                 rivals = (c for c in curves if c[0] == baseline and entries[0].meets(curves[c][0]))
                 rival = next(map(readings.__getitem__, rivals), [])
                 row |= _comparison(own, rival, target, metric, baseline)
-            summary.append(row)
+            summary.append(row | ({"note": note} if (note := entries[0].note) else {}))
         return summary
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from mimodet.detectors.learned import domain
 from mimodet.detectors.learned.base import Network
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_algorithms
 from mimodet.uses import Use, offered, without_effect
@@ -25,15 +26,26 @@ def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:
     return [*without_effect(cases), *dict.fromkeys(caveats)]
 
 
+def note_on(curve: Curve) -> str:
+    """What is kept with its counts."""
+    network, link = _network(curve), curve.link
+    return network._note(link.rx, link.tx, link.qam) if network else ""
+
+
+def _network(curve: Curve) -> Network | None:
+    """If the curve detects with one as it was trained."""
+    network = getattr(curve.receiver, "detector", curve.receiver)
+    trains_on_pilots = isinstance(network, Unfolded) and Use.BLOCKS in curve.link.offers
+    return network if isinstance(network, Network) and not trains_on_pilots else None
+
+
 def _of_training(curve: Curve) -> list[str]:
-    link, network = curve.link, getattr(curve.receiver, "detector", curve.receiver)
-    if not isinstance(network, Network) or Use.BLOCKS in link.offers:  # That trains on the pilots.
-        return []
-    if (weights := network.find_weights(link.rx, link.tx, link.qam)) is None:
+    link, network = curve.link, _network(curve)
+    if network is None:
         return []
     H = link.with_powers(link.channel.draw(domain.sample_size(link.rx, link.tx), link.rx, link.tx))
     snrs = [link.decibels(point, "snr") for point in curve.settings.points]
-    return domain.snr_caveats(weights.about, snrs) + domain.channel_caveats(weights.about, H)
+    return network._far_from_training(H, snrs, link.qam)
 
 
 def _of_untold_error(curve: Curve) -> Iterator[str]:

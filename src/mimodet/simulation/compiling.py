@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from mimodet import nr
-from mimodet.detectors.learned.base import Network, shipped_weights
+from mimodet.detectors.learned.base import Network
+from mimodet.detectors.learned.stock import shipped_weights
 from mimodet.engine.base import Detector
 from mimodet.engine.samples import Sample
 from mimodet.kernels import ahead, threads
@@ -81,7 +82,7 @@ def _samples(cls: Any, rare: bool) -> Iterator[Sample]:
     for (rx, tx, qam), dtype in itertools.product(sizes, ["F", "D"][: 1 + rare]):
         try:
             cls().check(rx, tx, qam)
-        except ValueError:
+        except (ValueError, ModuleNotFoundError):
             continue
         yield Sample(rx, tx, qam, True, np.dtype(dtype), vectors=1 if tx == 96 else 8)
         if cls.takes_prior:

@@ -50,7 +50,7 @@ class Probe(Options):
     def systems(self, vectors: int) -> Any:
         for start in range(0, self.draws, 64):
             count = min(64, self.draws - start)
-            y, H, noise_var, _ = self.source.data("probe", start, count, vectors)
+            y, H, noise_var, _ = self.source.data("probe", start, count, vectors, self.tx)
             yield System(np, y, H, noise_var[..., None], self.source.qam)
 
     def run(self) -> Data:
@@ -131,7 +131,7 @@ class Times(Probe):
 
     def _time(self, spec: str, number: int) -> tuple[float, float]:
         built, blocks = detector_or_method(spec), 10
-        y, H, noise_var, x = self.source.data("probe", blocks * number, blocks, 100)
+        y, H, noise_var, x = self.source.data("probe", blocks * number, blocks, 100, self.tx)
         method, qam = as_method(built), self.source.qam
         method.check(self.rx, self.tx, qam)
         learner = method.learner(self.rx, self.tx, qam, float(noise_var[0, 0]), number)

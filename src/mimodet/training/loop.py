@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from mimodet.channels.recorded import Recorded
-from mimodet.detectors import registry
-from mimodet.detectors.learned.unfolded import Unfolded
+from mimodet.detectors import DETECTORS, registry
+from mimodet.detectors.learned.base import Network
+from mimodet.detectors.learned.mmnet import MMNet
 from mimodet.engine.base import Detector
 from mimodet.extras import require
 from mimodet.kernels import threads
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.options import option_names, unknown
 from mimodet.progress import console, progress_bars
-from mimodet.training.recipes import RECIPES
 from mimodet.training.settings import Settings
 
 
@@ -27,15 +27,18 @@ def train(
     out: str | os.PathLike[str],
     progress: bool = False,
     **settings: Any,
-) -> Unfolded:
+) -> Network:
     """Train a learned detector, write its weights to `out`, and return it ready for use.
 
     `settings` are the flags of `mimodet train`: rx, tx, qam, snr, channel, steps, seed and so
     on. After an interruption the same call goes on from a checkpoint beside `out`.
     """
     network = registry.detector(detector) if isinstance(detector, str) else detector
-    if not isinstance(network, Unfolded) or network.name not in RECIPES:
-        raise ValueError(f"{network} has nothing to train; expected one of {', '.join(RECIPES)}")
+    if not isinstance(network, Network):
+        names = (name for name, cls in DETECTORS.classes.items() if issubclass(cls, Network))
+        raise ValueError(f"{network} has nothing to train; expected one of {', '.join(names)}")
+    if not network.name:
+        raise ValueError(f"{type(network).__name__} has no name, which its weights must carry")
     if fixed := network.changed().keys() - {"layers", *network.shaping()}:
         raise ValueError(f"{fixed.pop()} is an option for detection, and has no part in training")
     for key in settings.keys() - set(option_names(Settings)):
@@ -44,8 +47,13 @@ def train(
         raise ValueError(f"{key} is missing")
     chosen, path = Settings(**settings), Path(out)
     network.check_trainable(chosen.qam)
+    if len(set(chosen.streams)) > 1 and not network.any_size:
+        raise ValueError(
+            f"tx has several values, but the weights of {network.name} serve one size. A network "
+            "whose parameters fit all sizes sets any_size = True"
+        )
     is_single = isinstance(chosen.model, Recorded) and len(chosen.model.matrices) == 1
-    if network.name == "mmnet" and not is_single:
+    if isinstance(network, MMNet) and not is_single:
         raise ValueError(
             "mmnet trains for one channel: give a file that holds one matrix, or use -d mmnet "
             "without weights, which trains on each channel as it comes"
@@ -68,7 +76,7 @@ def _torch_settings(count: int | None) -> Iterator[None]:
     # Freeing one large block makes glibc keep a step's memory for the next, not fault it in anew.
     np.empty(31 << 20, np.uint8)
     before, was_flushing = torch.get_num_threads(), float(torch.tensor(1e-30) * 1e-10) == 0
-    with threads.threads(count), serial_blas(), torch.enable_grad():
+    with threads.threads(count), serial_blas(), torch.enable_grad(), torch.random.fork_rng([]):
         torch.set_num_threads(threads.thread_count())
         torch.set_flush_denormal(True)  # Saturated layers are full of them, and they are slow.
         try:

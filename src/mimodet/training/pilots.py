@@ -10,7 +10,7 @@ from mimodet.detectors.learned.module import torch_system
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.extras import serial_torch
 from mimodet.modulation.qam import QAM
-from mimodet.training.recipes import RECIPES
+from mimodet.training.recipes import recipe_for
 
 _STEPS = 200
 
@@ -30,9 +30,10 @@ def train_on_pilots(
         own = {"step": fitted["step"][:, 0], "theta": fitted["theta"][:, 0, 0]}
         return network.holding(own | {"channel": H[0, ..., None].view(np.float32)}, rx, tx, qam)
 
-    recipe = RECIPES[network.name](network, network.layers or RECIPES[network.name].layers, last)
+    recipe = recipe_for(network)(network, network.layers or recipe_for(network).layers, last)
     with serial_torch(), torch.enable_grad():
-        if network.find_weights(rx, tx, qam):
+        weights = network.find_weights(rx, tx, qam)
+        if weights and (network.weights or (weights.about.rx, weights.about.tx) == (rx, tx)):
             start = {k: torch.tensor(v) for k, v in network.parameters(rx, tx, qam).items()}
         else:
             free = recipe.start(rng)

@@ -47,6 +47,13 @@ class Recipe:
         return sum((error * error).mean() for error in errors) / len(errors)
 
 
+class OAMPNet2Recipe(Recipe):
+    """It starts as oampnet, with ξ = 0."""
+
+    def parameters(self, free: Parameters) -> Parameters:
+        return {**super().parameters(free), "xi": free["xi"]}
+
+
 class LastLayer(Recipe):
     """For the overloaded QPSK detectors, which get close only in their last layers."""
 
@@ -191,14 +198,19 @@ class DetNetRecipe(Recipe):
         return sum(w * (e * e).mean() for w, e in zip(weights, errors, strict=True)) / sum(weights)
 
 
-RECIPES: dict[str, type[Recipe]] = {
+_RECIPES: dict[str, type[Recipe]] = {
     "ths": THSRecipe,
     "tpg": TPGRecipe,
     "scalable-tpg": ScalableTPGRecipe,
     "lcgnet": LcgNetRecipe,
     "prlcgnet": LcgNetRecipe,
-    "oampnet": Recipe,
-    "mmnet-iid": Recipe,
+    "oampnet2": OAMPNet2Recipe,
     "mmnet": MMNetRecipe,
     "detnet": DetNetRecipe,
 }
+
+
+def recipe_for(network: Unfolded) -> type[Recipe]:
+    """A subclass of a network trains as that does."""
+    names = (getattr(cls, "name", "") for cls in type(network).__mro__)
+    return next((_RECIPES[name] for name in names if name in _RECIPES), Recipe)

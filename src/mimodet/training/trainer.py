@@ -1,12 +1,16 @@
 """One training run, from its start or its checkpoint to the weights file."""
 
 import math
+import reprlib
 import time
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
+from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.descent import Descent
 from mimodet.detectors.learned.domain import coupling, sample_size
 from mimodet.detectors.learned.module import torch_system
@@ -14,27 +18,31 @@ from mimodet.detectors.learned.system import System, Tensor
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.files.weights import About, Weights, load_tensors, save_tensors, save_weights
 from mimodet.formats.atomic import despite_held_files
+from mimodet.kernels.random import make_key
 from mimodet.limits import check_memory
+from mimodet.options import annotations, convert, unknown
 from mimodet.progress import Report
-from mimodet.training.recipes import RECIPES
+from mimodet.training.models import Budget, ModuleModel, Outcome, UnfoldedModel
+from mimodet.training.recipes import Recipe
 from mimodet.training.settings import Settings
 
 _VALIDATIONS = 20
-_VALIDATION_BATCHES = 32
+_VALIDATION_BATCHES, _VALIDATION_SHARE = 32, 0.01  # The latter of the steps, if that is more.
 _GROWING = 0.3  # The share of incremental training's steps in which layers are added.
 _CHECKPOINT_SECONDS = 5
 
 
 class Trainer:
-    def __init__(self, network: Unfolded, settings: Settings, out: Path) -> None:
-        recipe, (rx, tx) = RECIPES[network.name], settings.size
-        self.network, self.settings, self.out = network, settings, out
+    def __init__(self, network: Network, settings: Settings, out: Path) -> None:
+        kind: Any = UnfoldedModel if isinstance(network, Unfolded) else ModuleModel
+        self.settings, self.out, (rx, tx) = settings, out, settings.size
         self.checkpoint = out.with_name(out.name + ".checkpoint")
-        self.steps, self.depth = settings.steps or recipe.steps, network.layers or recipe.layers
-        self.batch = settings.batch or recipe.channels, recipe.vectors
-        count = sum(math.prod(shape) for shape in network.shapes(rx, tx, self.depth).values())
-        numbers = self.batch[0] * (tx + rx) * (8 * tx + 40 * recipe.vectors * self.depth)
-        check_memory(f"training {network.name} at this size", 4 * (8 * count + numbers))
+        self.budget = budget = _budget(kind.budget(network), network, settings)
+        self.steps, depth = budget.steps, network.layers or Recipe.layers
+        shapes = network.shapes(rx, tx, depth) if isinstance(network, Unfolded) else {}
+        numbers = budget.batch * (tx + rx) * (8 * tx + 40 * budget.vectors * depth)
+        numbers += 8 * sum(map(math.prod, shapes.values()))
+        check_memory(f"training {network.name} at this size", 4 * numbers)
         try:
             torch.zeros(1, device=settings.device).item()
         except (RuntimeError, AssertionError, ImportError) as error:
@@ -43,6 +51,8 @@ class Trainer:
                 f"device is {settings.device!r}, which cannot be used: {cause}"
             ) from None
 
+        self.model = kind(network, self._data("example", 0, tx)[0], settings.seed)
+        self.depth = self.model.depth
         self.about = About(
             detector=network.name,
             rx=rx,
@@ -52,35 +62,45 @@ class Trainer:
             options=network.shaping(),
             channel=str(settings.model),
             command=settings.command(network.architecture(), out),
-            coupling=coupling(settings.data("example", 0, sample_size(rx, tx), 1)[1]),
+            coupling=coupling(settings.data("example", 0, sample_size(rx, tx), 1, tx)[1]),
+            fewest_tx=fewest if (fewest := min(settings.streams)) < tx else None,
+            built_layers=network.layers,
+            vectors=budget.steps * budget.batch * budget.vectors,
         )
-        self.recipe = recipe(network, self.depth, self._data("example", 0)[0])
-        start = self.recipe.start(np.random.default_rng(settings.seed))
-        rate = settings.learning_rate or recipe.learning_rate
-        self.descent = Descent(start, self.steps, rate, settings.device)
+        self.descent = Descent(
+            self.model.start(), self.steps, budget.learning_rate, settings.device
+        )
         self.untrained = self._validate()[1]
-        # The best validation so far: its loss, squared error, error rate, step and parameters.
-        self.best = {"scores": np.array([math.inf, math.inf, 1, 0])}
+        # The best validation so far: its loss, squared error, error rate and step, and its weights.
+        self.scores = np.array([math.inf, math.inf, 1, 0])
+        self.best: dict[str, Tensor] = {}
 
-    def _data(self, purpose: str, number: int) -> tuple[System, Tensor]:
-        arrays = self.settings.data(purpose, number * self.batch[0], *self.batch)
+    def _data(self, purpose: str, number: int, tx: int) -> tuple[System, Tensor]:
+        count, vectors = self.budget.batch, self.budget.vectors
+        arrays = self.settings.data(purpose, number * count, count, vectors, tx)
         y, H, noise_var, x = (torch.from_numpy(array).to(self.settings.device) for array in arrays)
-        system = torch_system(y, H, noise_var, self.settings.qam)
-        return system, system.real_vector(x)
+        return torch_system(y, H, noise_var, self.settings.qam), x
 
-    def _loss(self, purpose: str, number: int, depth: int) -> tuple[Tensor, Tensor]:
-        """The loss on a batch, and the last layer's errors."""
-        system, x = self._data(purpose, number)
-        parameters = self.network.first_layers(self.recipe.parameters(self.descent.values), depth)
-        layers = list(self.network.forward(parameters, system))[-self.recipe.scored_layers :]
-        errors = [layer.estimate - x for layer in layers]
-        return self.recipe.loss(errors, system), errors[-1]
+    def _loss(self, purpose: str, number: int, depth: int) -> Outcome:
+        system, x = self._data(purpose, number, self.settings.streams_in(purpose, number))
+        # Dropout and the like must repeat after an interruption.
+        torch.manual_seed(make_key(self.settings.seed, purpose, number)[0])
+        is_mixed = bool(self.settings.mixed_precision) and purpose == "training"
+        with torch.autocast(x.device.type, torch.bfloat16) if is_mixed else nullcontext():
+            outcome = self.model.assess(self.descent.values, system, x, depth)
+        if not isinstance(loss := outcome.loss, torch.Tensor) or loss.ndim or loss.is_complex():
+            raise ValueError(
+                f"the loss is {reprlib.repr(loss)}; expected a tensor of one real number"
+            )
+        if purpose == "training" and not loss.requires_grad:
+            raise ValueError("the loss does not depend on any parameter")
+        return outcome
 
     @torch.no_grad()
     def _validate(self) -> list[float]:
         """On data that training never sees: loss, squared error and the share of wrong levels."""
         levels, scores = self.settings.qam.levels, []
-        for number in range(_VALIDATION_BATCHES):
+        for number in range(max(_VALIDATION_BATCHES, int(_VALIDATION_SHARE * self.steps))):
             loss, error = self._loss("validation", number, self.depth)
             wrong = (abs(error) > (levels[1] - levels[0]) / 2).float().mean()
             scores.append([float(loss), 2 * float((error * error).mean()), float(wrong)])
@@ -94,13 +114,14 @@ class Trainer:
         self.descent.descend(self._loss("training", self.descent.step, depth)[0])
         step = self.descent.step
         due = step == self.steps or step % max(50, self.steps // _VALIDATIONS) == 0
-        if due and depth == self.depth and (scores := self._validate())[0] < self.best["scores"][0]:
-            parameters = self.recipe.parameters(self.descent.values)
+        if due and depth == self.depth and (scores := self._validate())[0] < self.scores[0]:
+            parameters = self.model.weights(self.descent.values)
             self.best = {name: p.detach().cpu().numpy().copy() for name, p in parameters.items()}
-            self.best["scores"] = np.array([*scores, step])
+            self.scores = np.array([*scores, step])
 
     def _state(self) -> dict[str, Tensor]:
-        return self.descent.state() | {f"best:{name}": v for name, v in self.best.items()}
+        best = {f"best::{name}": values for name, values in self.best.items()}
+        return self.descent.state() | best | {"best:scores": self.scores}
 
     def _resume(self) -> None:
         state, metadata = load_tensors(self.checkpoint, "checkpoint")
@@ -110,7 +131,9 @@ class Trainer:
                 "repeat that to go on, or delete the file"
             )
         self.descent.restore(state)
-        self.best = {k.removeprefix("best:"): state[k] for k in state if k.startswith("best:")}
+        best = [key for key in state if key.startswith("best:") and key != "best:scores"]
+        self.best = {key.rpartition(":")[2]: state[key] for key in best}
+        self.scores = state["best:scores"]
 
     def _save(self, state: dict[str, Tensor]) -> None:
         metadata = {"about": repr(self.about), "command": self.about.command}
@@ -129,13 +152,13 @@ class Trainer:
                     self._save(state)
                     saved = time.monotonic()
                 text = f"step {self.descent.step + 1:,} of {self.steps:,}"
-                if math.isfinite(error := self.best["scores"][1]):
+                if math.isfinite(error := self.scores[1]):
                     text += f", validation NMSE {_decibels(error)}"
                 report((text, self.descent.step / self.steps))
                 self._step()
                 if self.descent.step % 10 == 0:
                     state = self._state()
-            _, error, wrong, step = self.best.pop("scores")
+            _, error, wrong, step = self.scores
             if not error <= 1.25 * self.untrained + 1e-4:
                 raise ValueError(
                     f"training diverged: its best NMSE is {_decibels(error)}, and untrained it was "
@@ -153,6 +176,15 @@ class Trainer:
             f"Kept step {step:,.0f} of {self.steps:,}. On fresh data: NMSE {_decibels(error)} "
             f"(untrained {_decibels(self.untrained)}), {wrong:.1e} of real coordinates wrong."
         )
+
+
+def _budget(usual: Budget, network: Network, settings: Settings) -> Budget:
+    """Flags come before the network's own `training`."""
+    names, kinds = Budget._fields[:3], annotations(Settings)
+    for key in network.training.keys() - set(names):
+        raise unknown(f"key in {type(network).__name__}.training", key, names)
+    own = {key: convert(key, value, kinds[key]) for key, value in network.training.items()}
+    return usual._replace(**own | {k: v for k in names if (v := getattr(settings, k))})
 
 
 def _decibels(error: float) -> str:

@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 from support import ROOT, simulate
 
-from mimodet.detectors.learned.base import SHIPPED
+from mimodet.detectors.learned.stock import SHIPPED
 from mimodet.files.weights import load_weights
 
 

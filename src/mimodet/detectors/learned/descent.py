@@ -15,8 +15,11 @@ class Descent:
     """Adam, with a learning rate that warms up and then falls along a cosine."""
 
     def __init__(self, start: Parameters, steps: int, rate: float, device: str = "cpu") -> None:
+        """Arrays are copied. A module's own tensors move in place, if they have gradients."""
         self.values = {
-            name: torch.tensor(values, dtype=torch.float32, device=device, requires_grad=True)
+            name: values
+            if isinstance(values, torch.Tensor)
+            else torch.tensor(values, dtype=torch.float32, device=device, requires_grad=True)
             for name, values in start.items()
         }
         self.step, self._steps, self._rate = 0, steps, rate

@@ -29,7 +29,19 @@ def sample_size(rx: int, tx: int) -> int:
     return -(-4 * _ENTRIES // (rx * tx))
 
 
-def snr_caveats(about: About, snrs: list[float]) -> list[str]:
+def caveats(about: About, H: Numbers, snrs: list[float], has_rival: bool) -> list[str]:
+    """For channels [count, rx, tx]. `has_rival` says that correlated ones have shipped weights."""
+    _, rx, tx = H.shape
+    if rx != about.rx or not about.least_tx <= tx <= about.tx:
+        return [
+            f"{about.detector} was trained at {about.size}, and may do worse at {rx}×{tx} than if "
+            "it were trained there with `mimodet train`",
+            *_snr_caveats(about, snrs),
+        ]
+    return _snr_caveats(about, snrs) + _channel_caveats(about, H, has_rival)
+
+
+def _snr_caveats(about: About, snrs: list[float]) -> list[str]:
     if not (stated := re.search(r"--snr (\S+)", about.command)):
         return []
     trained = [float(value) for value in re.split("[:,]", stated[1])]
@@ -42,17 +54,17 @@ def snr_caveats(about: About, snrs: list[float]) -> list[str]:
     ] * bool(far)
 
 
-def channel_caveats(about: About, H: Numbers) -> list[str]:
-    """For channels [count, rx, tx]."""
+def _channel_caveats(about: About, H: Numbers, has_rival: bool) -> list[str]:
     trained = about.coupling or _coupling_of(about.channel, about.rx, about.tx)
     if not trained or H.size < _ENTRIES or about.tx == 1:
         return []
-    if 1 / _FAR_COUPLING < (ratio := coupling(H) / trained) < _FAR_COUPLING:
+    if 1 / _FAR_COUPLING < (ratio := coupling(H) / trained * about.tx / H.shape[2]) < _FAR_COUPLING:
         return []
     return [
         f"{about.detector} was trained on the channel {about.channel.partition(',sha256')[0]}, and "
         f"may do far worse on this one, whose eigenvalues have {ratio:.2g} times the variance; "
-        "train it here with `mimodet train --channel`"
+        + "try weights=kronecker, or " * (has_rival and ratio > 1)
+        + "train it here with `mimodet train --channel`"
     ]
 
 

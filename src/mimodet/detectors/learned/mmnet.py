@@ -24,6 +24,7 @@ class MMNetIID(Unfolded):
     """
 
     name = "mmnet-iid"
+    _authors_vectors = 5e6
 
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("step", "theta"), (layers,))

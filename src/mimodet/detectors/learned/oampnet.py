@@ -16,6 +16,7 @@ class OAMPNet(Unfolded):
     """
 
     name = "oampnet"
+    any_size = True
 
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("gamma", "theta"), (layers,))
@@ -26,7 +27,9 @@ class OAMPNet(Unfolded):
         eigen, basis = system.real_vector(values * (1 + 1j))[:, None], system.real_matrix(vectors)
         n, s2 = system.n, system.noise_var / 2
         x, residual = 0, system.y
-        for gamma, theta in zip(parameters["gamma"], parameters["theta"], strict=True):
+        for t, (gamma, theta) in enumerate(
+            zip(parameters["gamma"], parameters["theta"], strict=True)
+        ):
             v2 = system.error_variance(residual)
             # W = basis · diag(w) · basisᵀ · Hᵀ, scaled so that tr(WH) = n.
             w = 1 / (eigen + (s2 / v2).clip(max=1e12))
@@ -35,7 +38,10 @@ class OAMPNet(Unfolded):
             tau2 = (
                 v2 * total((1 - theta * w * eigen) ** 2) + theta**2 * s2 * total(w * w * eigen)
             ) / n
-            layer = system.denoise(r, tau2)
+            layer = self._corrected(system.denoise(r, tau2), parameters, t)
             yield layer
             x = layer.estimate
             residual = system.y - x @ system.H.mT
+
+    def _corrected(self, layer: Layer, parameters: Parameters, t: int) -> Layer:
+        return layer

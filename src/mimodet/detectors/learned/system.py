@@ -53,11 +53,10 @@ class System:
         return 2 * self.complex_H.shape[-1]
 
     def real_vector(self, z: Tensor) -> Tensor:
-        return self.xp.stack([z.real, z.imag], -1).reshape(*z.shape[:-1], -1)
+        return real_vector(self.xp, z)
 
     def real_matrix(self, Z: Tensor) -> Tensor:
-        rows = [self.real_vector(Z.conj()), self.real_vector(1j * Z.conj())]
-        return self.xp.stack(rows, -2).reshape(*Z.shape[:-2], -1, 2 * Z.shape[-1])
+        return real_matrix(self.xp, Z)
 
     def constant(self, values: Any) -> Tensor:
         like = self.noise_var
@@ -116,3 +115,12 @@ class System:
 def total(values: Tensor) -> Tensor:
     """The sum over the last axis, which stays."""
     return values.sum(-1)[..., None]
+
+
+def real_vector(xp: ModuleType, z: Tensor) -> Tensor:
+    return xp.stack([z.real, z.imag], -1).reshape(*z.shape[:-1], -1)
+
+
+def real_matrix(xp: ModuleType, Z: Tensor) -> Tensor:
+    rows = [real_vector(xp, Z.conj()), real_vector(xp, 1j * Z.conj())]
+    return xp.stack(rows, -2).reshape(*Z.shape[:-2], -1, 2 * Z.shape[-1])

@@ -1,27 +1,24 @@
 """Networks whose layers run under NumPy and PyTorch alike, so that NumPy can detect with them."""
 
-import copy
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.system import Layer, Parameters, System
-from mimodet.engine import candidates
 from mimodet.engine.base import Detector, LaneDetector
 from mimodet.engine.chunks import Chunk, Chunking
-from mimodet.engine.loading import load_statistics
 from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
 from mimodet.extras import require
 from mimodet.files.weights import About, Weights
 from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import measure_variance
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import QAM, square_qam
+from mimodet.specs import write
 
 if TYPE_CHECKING:
     import torch
@@ -31,12 +28,15 @@ if TYPE_CHECKING:
 class Unfolded(Network):
     """A network whose parameters are plain arrays, with a row for each layer."""
 
+    # The options that shape the network, and the values that they take without weights.
+    _shaping: ClassVar[Mapping[str, Any]] = {}
     _shared: ClassVar[tuple[str, ...]] = ()
     # Training drives some networks to ±1, right or wrong. Their LLRs come from the decision's cost.
     _saturates: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        vars(self).update({k: v for k, v in self._shaping.items() if getattr(self, k) is None})
         if self._loaded is not None:
             about, tensors = self._loaded.about, self._loaded.tensors
             found = {name: tensor.shape for name, tensor in tensors.items()}
@@ -48,6 +48,13 @@ class Unfolded(Network):
 
     def forward(self, parameters: Parameters, system: System) -> Iterator[Layer]:
         raise NotImplementedError
+
+    def shaping(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._shaping}
+
+    def architecture(self) -> str:
+        given = {name: getattr(self, name) for name in ("layers", *self._shaping)}
+        return write(self.name, {k: v for k, v in given.items() if v != self._shaping.get(k)})
 
     def first_layers(self, parameters: Parameters, count: int | None) -> Parameters:
         return {k: v if k in self._shared else v[:count] for k, v in parameters.items()}
@@ -61,12 +68,9 @@ class Unfolded(Network):
         """This network with parameters that are in no file."""
         layers = next(len(v) for k, v in parameters.items() if k not in self._shared)
         about = About(self.name, rx, tx, qam.order, layers, self.shaping(), "", "")
-        network = copy.copy(self)
-        object.__setattr__(network, "_loaded", Weights(about, parameters))
-        return network
+        return self._with_weights(Weights(about, parameters))
 
     def module(self, rx: int, tx: int, qam: QAM) -> "torch.nn.Module":
-        """The network with these weights as a differentiable PyTorch module."""
         require("torch", "train")
         from mimodet.detectors.learned.module import LayerModule
 
@@ -78,25 +82,16 @@ class Unfolded(Network):
     def _parameters_for(self, problem: Problem, system: System) -> Parameters:
         return self.parameters(system.rx, system.n // 2, system.qam)
 
-    def _needs_for(self, request: Request) -> Needs:
-        scored = (
-            Needs.STATISTICS | Needs.CANDIDATES
-            if self._saturates and request.soft
-            else Needs.NOTHING
-        )
-        return self._needs | scored
+    def _sources(self) -> dict[str, str]:
+        return {}
 
-    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
-        if Needs.STATISTICS in self._needs_for(request):
-            load_statistics(batch, request, chunk)
-        self._run_layers(batch, request, chunk)
-        if self._saturates and request.soft:
-            batch.logits.values[...] = candidates.UNSEEN
-            candidates.candidates_to_beliefs(batch)
-        else:
-            measure_variance(batch)
+    def _is_scored(self, rx: int, tx: int, qam: Modulation) -> bool:
+        return self._saturates
 
-    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+    def _soft_needs(self, request: Request) -> Needs:
+        return Needs.NOTHING
+
+    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> bool:
         problem = make_problem(request, chunk)
         qam = square_qam(self.name, problem.qam)
         system = System(np, problem.y, problem.H[:, 0], problem.noise_var[..., None], qam)
@@ -106,6 +101,7 @@ class Unfolded(Network):
             layer = self.last_layer(parameters, system)
             for name in ("estimate", "mean", "precision"):
                 getattr(batch, name).values[..., 0] = getattr(layer, name)
+        return False
 
 
 @dataclass(frozen=True)
@@ -126,7 +122,8 @@ class CompiledNetwork(Unfolded, LaneDetector):
     def _chunking(self, request: Request) -> Chunking:
         return (LaneDetector if self._in_lanes(request) else Detector)._chunking(self, request)
 
-    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> bool:
         if not self._in_lanes(request):
             return super()._run_layers(batch, request, chunk)
-        return self._apply(batch, self.parameters(request.rx, request.tx, request.qam))
+        self._apply(batch, self.parameters(request.rx, request.tx, request.qam))
+        return False

@@ -15,6 +15,9 @@ SECTIONS = {
     "sweep": "core.sweep",
     "searches": "detectors.searches",
     "numpy": "detectors.against_numpy",
+    "baselines": "detectors.baselines",
+    "correlated": "accuracy.correlated",
+    "correlated-times": "accuracy.correlated_times",
     "classical": "detectors.classical",
     "learned": "learned.inference",
     "adaptation": "learned.adaptation",
@@ -44,7 +47,7 @@ SECTIONS = {
     "footprint": "footprint.footprint",
 }
 # These time nothing, so one process is enough.
-SEEDED = {"bler", "joint", "urban", "extremes", "ablation", "smooth"}
+SEEDED = {"correlated", "bler", "joint", "urban", "extremes", "ablation", "smooth"}
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+64bit,+sse2,+sse4.1,+sse4.2,+avx,+avx2,+fma,+bmi,+bmi2",

@@ -11,6 +11,7 @@ from benchmarks.harness import best_batch, inputs, race
 from benchmarks.sgemm import for_ep, of_sgemm
 from benchmarks.tables import rate, ratio, row
 from mimodet.detectors.auto import ep_iterations
+from mimodet.results.comparisons import point_needed
 
 # rx, tx, QAM order, SNR, and the vectors to simulate.
 CASES = [
@@ -89,3 +90,38 @@ def tradeoff():
     ax.grid(alpha=0.4)
     PLOT.parent.mkdir(exist_ok=True)
     ax.figure.savefig(PLOT, dpi=130)
+
+
+_CORRELATED = "kronecker:rx=0.6,tx=0.6"
+# The SNRs around each one's crossing, and the vectors at each.
+_BASELINES = {
+    "auto": ("16:1:18", 20_000),
+    "langevin": ("16:1:20", 2000),
+    "ep": ("17:1:20", 20_000),
+    "vamp": ("17:1:24", 20_000),
+    "oampnet2:weights=kronecker": ("17:1:23", 10_000),
+    "oampnet:weights=kronecker": ("19:1:24", 10_000),
+    "lmmse": ("22:1:26", 20_000),
+    "mmnet-iid:weights=kronecker": ("20:5:30", 2000),
+    "gepnet": ("18:3:27", 256),
+}
+
+
+def correlated():
+    row("detector", "SNR for an SER of 1e-3, dB", "95% interval", "least SER")
+    for spec, (snr, vectors) in _BASELINES.items():
+        link = {"rx": 64, "tx": 32, "qam": 16, "channel": _CORRELATED, "snr": snr, "seed": 1}
+        found = mimodet.simulate(mimodet.Experiment(**link, detectors=spec, vectors=vectors))
+        curve = [entry.read("ser", entry.snr_db) for entry in found.entries]
+        value, low, high, _ = point_needed(curve, 1e-3)
+        least = rate(min(reading.span.value for reading in curve))
+        row(f"`{spec}`", f"{value:.1f}", f"{low:.1f} to {high:.1f}", least)
+
+
+def correlated_times():
+    """At 19 dB."""
+    row("detector", "µs")
+    data = inputs(64, 32, 2048, 19, channel=_CORRELATED)
+    for spec in _BASELINES:
+        part = data.head(32 if spec in ("langevin", "gepnet") else len(data))
+        row(f"`{spec}`", *race(ours(mimodet.detector(spec), part), rounds=1))

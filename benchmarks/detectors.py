@@ -24,6 +24,10 @@ def _dense(spec, rx, tx):
     name = spec.split(":")[0]
     if name == "iga":  # It forms no HᴴH, and takes H and Hᴴ once in each iteration.
         return 10 * 16 * rx * tx
+    if name == "langevin":  # At least one product with V in most steps.
+        return for_products(rx, tx, 20 * 70 * 20)
+    if name == "vamp":  # The reduction to a tridiagonal matrix, and two turns in each iteration.
+        return for_products(rx, tx, 21) + 16 * tx**3 / 3
     if name in ("kbest", "sic", "lattice", "mmse-pic"):
         return for_lmmse(rx, tx, 4 if name == "mmse-pic" else 1)
     return for_products(rx, tx, {"irsd": 10, "sdr": 20 * 8}.get(name, 50))
@@ -78,6 +82,17 @@ def against_numpy():
     cases = [(*iga, inputs(64, 32, 512), (4, 16, 64)), (*iga, inputs(1024, 240, 8, 10), (1,))]
     data = inputs(64, 32, 2048)
     _against_numpy(cases + [(*entry, data, (256, 1024, 2048)) for entry in _SAMPLERS.items()])
+
+
+def baselines():
+    vamp = "vamp", partial(numpy_peers.vamp, iterations=10)
+    _against_numpy(
+        [
+            (*vamp, inputs(64, 32, 2048), (64, 256)),
+            (*vamp, inputs(128, 64, 512), (16, 64)),
+            ("langevin", numpy_peers.langevin, inputs(64, 32, 32), (8,)),
+        ]
+    )
 
 
 def classical():

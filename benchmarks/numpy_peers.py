@@ -200,3 +200,55 @@ def sdr(data, sweeps, rank, roundings=30):
     planes = np.c_[np.eye(rank, 1), rng.standard_normal((rank, roundings))].astype(np.float32)
     x = size * np.sign(V @ (planes * planes[0]))
     return x[np.arange(len(b)), :, (x * (A @ x - 2 * b[..., None])).sum(1).argmin(1)]
+
+
+def _denoised(mean, precision, levels):
+    """The posterior's mean and variance."""
+    powers = levels ** np.arange(3, dtype=levels.dtype)[:, None]
+    total, first, second = np.tensordot(powers, _weights(mean, precision, levels), 1)
+    return first / total, np.maximum(second / total - (first / total) ** 2, 0)
+
+
+def _spectrum(data):
+    """HᴴH's eigenvalues and vectors, and Hᴴy in that basis, as a row."""
+    powers, V = np.linalg.eigh(data.H.conj().mT @ data.H)
+    return powers[:, None], V, data.y[:, None] @ data.H.conj() @ V.conj()
+
+
+def vamp(data, iterations, damping=0.3):
+    (powers, V, matched), levels = _spectrum(data), data.qam.levels.astype(np.float32)
+    r, v, to_basis = np.zeros_like(matched), np.float32(0.5), V.conj()
+    for _ in range(iterations):
+        loading = data.noise_var / 2 / np.maximum(v, 1e-6)
+        inverse = 1 / (powers + loading)
+        alpha = loading * inverse.mean(-1, keepdims=True)
+        seen = r + (inverse * (matched - powers * (r @ to_basis))) @ V.mT / (1 - alpha)
+        spread = data.noise_var / 2 / loading * alpha / (1 - alpha)
+        x, variance = _denoised(seen.view(np.float32), 1 / spread, levels)
+        alpha = np.minimum(variance.mean(-1, keepdims=True) / spread, 0.99)
+        r += (1 - damping) * ((x.view(r.dtype) - alpha * seen) / (1 - alpha) - r)
+        v = v + (1 - damping) * (spread * alpha / (1 - alpha) - v)
+    return np.concatenate([seen.real, seen.imag], -1)[:, 0]
+
+
+def langevin(data, runs=20):
+    """As our kernel does, it skips the products where no direction is weak."""
+    (powers, V, matched), levels = _spectrum(data), data.qam.levels.astype(np.float32)
+    rng, shape, to_basis = np.random.default_rng(0), (len(V), runs, 2 * V.shape[1]), V.conj()
+    c = (2 * rng.random(shape, np.float32) - 1).view(V.dtype) @ to_basis
+    for blur in (np.geomspace(1, 0.01, 20) ** 2).tolist():
+        limit = data.noise_var / 2 / blur
+        fit = 0.3 / np.maximum(powers, limit)
+        a = blur * fit * abs(powers - limit)
+        keep, push, trust = 1 - fit * powers, fit * matched, (powers < limit) * a / blur
+        for _ in range(70):
+            change = push + np.sqrt(a) * rng.standard_normal(shape, np.float32).view(V.dtype)
+            if trust.any():
+                x = (c @ V.mT).view(np.float32)
+                weights = _weights(x, 1 / blur, levels)
+                eta = np.tensordot(levels, weights, 1) / weights.sum(0)
+                change += trust * ((eta - x).view(V.dtype) @ to_basis)
+            c = keep * c + change
+    x = _nearest((c @ V.mT).view(np.float32), levels).view(V.dtype)
+    best = x[np.arange(len(x)), (abs(data.y[:, None] - x @ data.H.mT) ** 2).sum(-1).argmin(1)]
+    return np.concatenate([best.real, best.imag], -1)

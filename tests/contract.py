@@ -29,9 +29,10 @@ CONSTELLATIONS = {
     "mixed-qam": [QAM(4), QAM(64), QAM(16)],
     "mixed": [PSK(2), QAM(16), PSK(8)],
 }
-TAKE_ANY = ["mf", "zf", "lmmse", "sic", "ep", "mmse-pic", "amp", "kbest", "sphere", "auto"]
+TAKE_ANY = ["mf", "zf", "lmmse", "sic", "ep", "mmse-pic", "amp", "vamp", "kbest", "sphere", "auto"]
 
 _OPTIONS = {"hs": {"eta": 0.01}, "mmnet": {"steps": 1, "layers": 2}, "erts": {"restarts": 20}}
+_OPTIONS["langevin"] = {"steps": 10, "runs": 6}
 
 
 @cache
@@ -42,10 +43,15 @@ def build(name, rx, tx):
         return detector
     out = Path(_folder.name) / f"{name}-{rx}-{tx}.safetensors"
     settings = {"qam": 4, "snr": "-8:10", "steps": 40, "batch": 2, "incremental": False}
+    if name == "gepnet":  # It starts from random weights.
+        settings |= {"steps": 150, "batch": 32, "learning_rate": 0.01, "snr": "-10:10"}
+        return mimodet.train("gepnet:layers=2", out=out, rx=rx, tx=tx, **settings)
     return mimodet.train(f"{name}:layers=4", out=out, rx=rx, tx=tx, **settings)
 
 
 def usable(detector, rx, tx, order):
     """At a size other than the one that it was built for."""
+    if getattr(detector, "any_size", False):
+        return order == 4
     refusals = {"zf": tx > rx, "hs": order != 4, "sdr": order != 4}
     return not (refusals.get(detector.name) or getattr(detector, "weights", None))

@@ -25,6 +25,8 @@ _SMALL = {"rx": 8, "tx": 6, "qam": 16, "snr": 12, "vectors": 400}
 _SIZES = {
     **dict.fromkeys(["hs", "ths", "tpg", "scalable-tpg"], _OVERLOADED),
     **dict.fromkeys(["lcgnet", "prlcgnet", "oampnet", "mmnet-iid", "detnet", "jacobi"], _TALL),
+    "oampnet2": _TALL | {"qam": 16, "snr": 11},
+    "gepnet": _SMALL | {"tx": 8, "snr": 16},
     "sdr": _SMALL | {"qam": 4, "snr": 5},
     "mmnet": _SMALL | {"vectors_per_channel": 100},
 }

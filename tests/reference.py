@@ -269,3 +269,39 @@ def unit_diagonal_sdp(C):
             step = np.linalg.solve(S * S, gradient)
             z += step / (1 + np.sqrt(gradient @ step))
     return S / t
+
+
+def vamp(y, H, noise_var, qam, iterations, damping, prior=None):
+    """Algorithm 3 of its paper, with a new inverse in each iteration."""
+    y, H = real_model(y, H)
+    logits, s2 = level_prior(prior, qam, H.shape[1] // 2), noise_var / 2
+    r2, spread = moments(logits, qam.levels)
+    gamma2 = 1 / spread.mean()
+    for _ in range(iterations):
+        covariance = np.linalg.inv(H.T @ H / s2 + gamma2 * np.eye(len(r2)))
+        x2, eta2 = covariance @ (H.T @ y / s2 + gamma2 * r2), 1 / covariance.diagonal().mean()
+        gamma1 = eta2 - gamma2
+        r1 = (eta2 * x2 - gamma2 * r2) / gamma1
+        belief = logits - gamma1 * (r1[:, None] - qam.levels) ** 2 / 2
+        x1, spread = moments(belief, qam.levels)
+        if (eta1 := 1 / spread.mean()) * 0.99 > gamma1:
+            r2 = damping * r2 + (1 - damping) * (eta1 * x1 - gamma1 * r1) / (eta1 - gamma1)
+            gamma2 = 1 / (damping / gamma2 + (1 - damping) / (eta1 - gamma1))
+    return point_logits(belief, qam)
+
+
+def langevin(y, H, noise_var, qam, rng, levels, steps, runs, temperature):
+    """Where each run ends, [runs, 2·tx]. For rx ≥ tx."""
+    (y, H), s = real_model(y, H), (noise_var / 2) ** 0.5
+    U, d, Vt = np.linalg.svd(H, full_matrices=False)
+    c = rng.uniform(-1, 1, (runs, len(d))) @ Vt.T
+    for sigma in np.geomspace(1, 0.01, levels):
+        weak = sigma * d < s
+        a = 0.3 * np.where(weak, sigma**2 * (1 - (sigma * d / s) ** 2), sigma**2 - (s / d) ** 2)
+        for _ in range(steps):
+            x = c @ Vt
+            eta = softmax(-((x[..., None] - qam.levels) ** 2) / (2 * sigma**2), -1) @ qam.levels
+            g = d * (y @ U - d * c) / abs(s**2 - (sigma * d) ** 2)
+            g += weak * ((eta - x) @ Vt.T) / sigma**2
+            c = c + a * g + np.sqrt(2 * temperature * a) * rng.standard_normal(c.shape)
+    return c @ Vt

@@ -124,7 +124,7 @@ def test_any_constellation_works_or_is_refused(detector, kind):
 
 
 @pytest.mark.parametrize("kind", CONSTELLATIONS)
-@pytest.mark.parametrize("name", ["ep", "mmse-pic", "amp", "auto"])
+@pytest.mark.parametrize("name", ["ep", "mmse-pic", "amp", "vamp", "auto"])
 def test_priors_serve_any_constellation(name, kind):
     noisy = case(RX, TX, 200, -10, CONSTELLATIONS[kind])
     prior, plain = noisy.prior(4), noisy.run(name, soft=True)

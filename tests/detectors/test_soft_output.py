@@ -9,11 +9,11 @@ from contract import build
 from support import case
 
 import mimodet
-from mimodet.detectors.learned.unfolded import Unfolded
+from mimodet import Network
 
 # rx, tx, SNR and QAM order, near the operating points of codes.
 SMALL = [(2, 2, 17, 64), (4, 3, 10, 16), (4, 4, 8, 4)]
-UNTRAINED = [n for n in mimodet.detector_names() if not isinstance(mimodet.detector(n), Unfolded)]
+UNTRAINED = [n for n in mimodet.detector_names() if not isinstance(mimodet.detector(n), Network)]
 
 # docs/detectors.md says why these fall short of lmmse here.
 BELOW_LMMSE = {"mf", "zf", "jacobi", "richardson", "gauss-seidel", "sor", "amp", "iga", "irsd"}

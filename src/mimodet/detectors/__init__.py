@@ -2,9 +2,11 @@
 
 from mimodet.detectors.auto import Auto
 from mimodet.detectors.learned.detnet import DetNet
+from mimodet.detectors.learned.gepnet import GEPNet
 from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.mmnet import MMNet, MMNetIID
 from mimodet.detectors.learned.oampnet import OAMPNet
+from mimodet.detectors.learned.oampnet2 import OAMPNet2
 from mimodet.detectors.learned.ths import THS
 from mimodet.detectors.learned.tpg import TPG, ScalableTPG
 from mimodet.detectors.linear.cg import CG
@@ -16,10 +18,12 @@ from mimodet.detectors.message_passing.ep import EP
 from mimodet.detectors.message_passing.hs import HS
 from mimodet.detectors.message_passing.iga import IGA
 from mimodet.detectors.message_passing.mmse_pic import MMSEPIC
+from mimodet.detectors.message_passing.vamp import VAMP
 from mimodet.detectors.relaxation.box import Box
 from mimodet.detectors.relaxation.sdr import SDR
 from mimodet.detectors.sampling.gibbs import Gibbs
 from mimodet.detectors.sampling.irsd import IRSD
+from mimodet.detectors.sampling.langevin import Langevin
 from mimodet.detectors.sampling.mgs import AMGS, MGS, MGSMR, SMGS
 from mimodet.detectors.search.erts import ERTS
 from mimodet.detectors.search.kbest import KBest
@@ -52,6 +56,7 @@ __all__ = [
     "SOR",
     "THS",
     "TPG",
+    "VAMP",
     "ZF",
     "AmbiguityWarning",
     "Auto",
@@ -61,15 +66,18 @@ __all__ = [
     "Detection",
     "Detector",
     "Estimate",
+    "GEPNet",
     "GaussSeidel",
     "Gibbs",
     "Jacobi",
     "KBest",
+    "Langevin",
     "Lattice",
     "LcgNet",
     "MMNet",
     "MMNetIID",
     "OAMPNet",
+    "OAMPNet2",
     "PrLcgNet",
     "Problem",
     "Richardson",

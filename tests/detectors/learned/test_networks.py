@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
+from scipy.special import expit
 from support import case
 
 import mimodet
@@ -13,7 +14,7 @@ RX, TX, LAYERS = 10, 6, 3
 COMPILED = ["ths", "lcgnet", "lcgnet:steps=scalar"] + [
     f"prlcgnet:preconditioner={kind}" for kind in ("jacobi", "gauss-seidel", "ssor")
 ]
-ALL = [*COMPILED, "tpg", "scalable-tpg", "oampnet", "mmnet-iid", "detnet"]
+ALL = [*COMPILED, "tpg", "scalable-tpg", "oampnet", "oampnet2", "mmnet-iid", "detnet"]
 
 
 def with_random_weights(spec, qam):
@@ -77,12 +78,13 @@ def error_variance(y, H, x, s2):
     return max((np.sum((y - H @ x) ** 2) - len(y) * s2) / np.sum(H**2), 1e-9)
 
 
-def oampnet(y, H, s2, qam, x, gamma, theta):
+def oampnet(y, H, s2, qam, x, gamma, theta, phi=1, xi=0):
     n, v2 = len(x), error_variance(y, H, x, s2)
     W = v2 * H.T @ np.linalg.inv(v2 * H @ H.T + s2 * np.eye(len(y)))
     W *= n / np.trace(W @ H)
     tau2 = v2 * np.sum((np.eye(n) - theta * W @ H) ** 2) + theta**2 * s2 * np.sum(W**2)
-    return denoise(x + gamma * W @ (y - H @ x), tau2 / n, qam)
+    r = x + gamma * W @ (y - H @ x)
+    return phi * (denoise(r, tau2 / n, qam) - xi * r)
 
 
 def mmnet_iid(y, H, s2, qam, x, step, theta):
@@ -102,6 +104,7 @@ def tpg(y, H, s2, qam, x, gamma, theta, alpha=None):
     ("spec", "layer", "order"),
     [
         ("oampnet", oampnet, 16),
+        ("oampnet2", oampnet, 16),
         ("mmnet-iid", mmnet_iid, 16),
         ("tpg", tpg, 4),
         ("scalable-tpg", tpg, 4),
@@ -134,3 +137,52 @@ def test_prlcgnet_with_the_steps_of_cg_is_cg():
     network = mimodet.detector("prlcgnet:steps=scalar").holding(values, RX, TX, problem.qam)
     expected = problem.run("cg:iterations=3,preconditioner=jacobi,unbiased=false")
     np.testing.assert_allclose(problem.run(network).estimate, expected.estimate, atol=1e-9)
+
+
+def gepnet(y, H, noise_var, qam, weights, iterations):
+    """Node by node, as its paper has it. Returns the last logits."""
+
+    def dense(name, x):
+        return weights[f"{name}.weight"] @ x + weights[f"{name}.bias"]
+
+    def perceptron(name, x):
+        return dense(f"{name}.4", dense(f"{name}.2", dense(f"{name}.0", x).clip(0)).clip(0))
+
+    def gru(x, h):
+        a, b = (
+            np.split(weights[f"memory.weight_{side}"] @ v + weights[f"memory.bias_{side}"], 3)
+            for side, v in (("ih", x), ("hh", h))
+        )
+        reset, keep = expit(a[0] + b[0]), expit(a[1] + b[1])
+        return (1 - keep) * np.tanh(a[2] + reset * b[2]) + keep * h
+
+    (y, H), s2 = reference.real_model(y / RX**0.5, H / RX**0.5), noise_var / 2 / RX
+    G, b, nodes = H.T @ H, H.T @ y, range(2 * TX)
+    u = [dense("first_features", [b[i], G[i, i], 30 * s2]) for i in nodes]
+    h, lam, gamma = np.zeros((2 * TX, 64)), np.full(2 * TX, 2.0), np.zeros(2 * TX)
+    for _ in range(iterations):
+        sigma = np.linalg.inv(G / s2 + np.diag(lam))
+        v = 1 / (1 / sigma.diagonal() - lam)
+        t = v * (sigma @ (b / s2 + gamma) / sigma.diagonal() - gamma)
+        for _ in range(2):
+            for i in nodes:
+                pairs = (np.r_[u[i], u[j], 3 * G[i, j], 30 * s2] for j in nodes if j != i)
+                heard = sum(perceptron("message", pair).clip(0) for pair in pairs)
+                h[i] = gru(np.r_[heard, 4 * t[i], 20 * v[i]], h[i])
+            u = [dense("features", state) for state in h]
+        logits = np.array([4 * perceptron("readout", own) for own in u])
+        mean, variance = reference.moments(logits, qam.levels)
+        keep = np.where(1 / variance > 1 / v, 0.7, 1)
+        lam = keep * lam + (1 - keep) * (1 / variance - 1 / v)
+        gamma = keep * gamma + (1 - keep) * (mean / variance - t / v)
+    return logits
+
+
+@pytest.mark.filterwarnings("ignore:gepnet was trained at")
+def test_gepnet_matches_its_equations():
+    problem, network = problems(16, vectors=1), mimodet.detector("gepnet:layers=3,demapping=app")
+    weights = network.weights_for(RX, TX, problem.qam).tensors
+    for llr, (y, H) in zip(problem.run(network, soft=True).llr, problem.each(), strict=True):
+        logits = gepnet(y[0], H[0], problem.noise_var, problem.qam, weights, 3)
+        expected = reference.llrs(reference.point_logits(logits, problem.qam), problem.qam, True)
+        np.testing.assert_allclose(llr[0], expected, rtol=1e-4, atol=1e-4)

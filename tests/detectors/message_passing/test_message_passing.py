@@ -9,6 +9,7 @@ import mimodet
 
 EQUATIONS = {
     "amp:iterations=4,damping=0": lambda *given, prior: reference.amp(*given, 4, prior),
+    "vamp:iterations=4": lambda *given, prior: reference.vamp(*given, 4, 0.3, prior),
     "mmse-pic:iterations=3": lambda *given, prior: reference.mmse_pic(*given, 3, prior),
     "iga:iterations=4,damping=0.3,tolerance=0": lambda *given, prior: reference.iga(
         *given, 4, 0.7, prior
@@ -68,3 +69,16 @@ def test_hs_matches_its_equations():
 def test_hs_gives_the_published_error_rate():
     (row,) = simulate(rx=32, tx=50, qam=4, snr=20, detectors="hs", vectors=40_000)
     assert row["ber"] == pytest.approx(1.1e-2, rel=0.2)
+
+
+def test_vamp_is_within_a_fifth_of_a_decibel_of_ep():
+    link = {"rx": 128, "tx": 64, "snr": "14.5,15", "vectors": 6000, "target": 1e-3}
+    vamp, _ = simulate(**link, detectors=["vamp", "ep"], baseline="ep").summary(metric="ser")
+    assert -0.2 < vamp["gain_db_low"] < vamp["gain_db_high"] < 0.2
+
+
+def test_vamp_on_a_few_large_problems():
+    problem = case(130, 97, 2, 12, 4, complex)
+    found = problem.run("vamp:iterations=3,demapping=app", soft=True).llr[0]
+    logits = reference.vamp(problem.y[0], problem.H[0], problem.noise_var, problem.qam, 3, 0.3)
+    np.testing.assert_allclose(found, reference.llrs(logits, problem.qam, True), rtol=1e-5)

@@ -5,8 +5,8 @@ from mimodet.kernels.arrays import Array, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.chain import Chain, curvature, refresh
 from mimodet.kernels.compile import helper, inline
-from mimodet.kernels.maths import broadcast, clip, exp, log, minimum, rint
-from mimodet.kernels.random import philox, uniform
+from mimodet.kernels.maths import broadcast, clip, exp, log, make_complex, minimum, rint
+from mimodet.kernels.random import normal, philox, uniform
 from mimodet.kernels.simd import Lanes, where
 
 
@@ -26,6 +26,18 @@ def draw_uniforms(
         a, b, c, d = philox(batch.key, low, high, (step * len(out) + i) >> 2)
         out[i], out[i + 1] = uniform(a, out), uniform(b, out)
         out[i + 2], out[i + 3] = uniform(c, out), uniform(d, out)
+
+
+@helper
+def draw_normals(
+    out: Array, batch: Batch, group: int, vector: int, attempt: int, step: int
+) -> None:
+    """Likewise for an even number of CN(0, 1) values."""
+    low = batch.position[group, vector, 0]
+    high = batch.position[group, vector, 1] + 4096 * attempt
+    for i in range(0, len(out), 2):
+        a, b, c, d = philox(batch.key, low, high, (step * len(out) + i) >> 1)
+        out[i], out[i + 1] = make_complex(*normal(a, b, out)), make_complex(*normal(c, d, out))
 
 
 @inline

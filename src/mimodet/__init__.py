@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mimodet.detectors.learned.base import Network
     from mimodet.detectors.learned.real_model import RealModel
     from mimodet.detectors.registry import detector, detector_names
+    from mimodet.engine.cost import cost
     from mimodet.engine.whitening import whiten
     from mimodet.files.channels import load_channels
     from mimodet.interop.pusch import for_sionna_pusch
@@ -51,6 +52,7 @@ __all__ = [
     "channels",
     "check_fit",
     "coding",
+    "cost",
     "detector",
     "detector_names",
     "detectors",
@@ -71,6 +73,7 @@ __all__ = [
 # Names load on first use, so that `mimodet --help` does not wait for Numba.
 _HOMES = {
     "receivers.blocks.registry": ("receiver",),
+    "engine.cost": ("cost",),
     "engine.whitening": ("whiten",),
     "receivers.receive": ("Reception", "receive_slots"),
     "interop.pusch": ("for_sionna_pusch",),

@@ -149,7 +149,7 @@ def test_training_draws_the_number_of_streams(train, lep, monkeypatch):
 
 
 def test_weights_serve_one_size_unless_the_class_says_otherwise(train):
-    with pytest.raises(ValueError, match="is for 8×4 16-QAM.*--plugin"):
+    with pytest.raises(ValueError, match=r"is for 8×4 16-QAM.*--plugin"):
         case(8, 3, 2, 12).run(train("mine"))
 
 
@@ -157,7 +157,7 @@ def test_options_come_from_the_file_and_must_not_contradict_it(train):
     path = train("mine:form=logits").weights
     assert (network := mimodet.detector("mine", weights=path)).form == "logits"
     assert mimodet.detector(str(network)) == network
-    with pytest.raises(ValueError, match="form is real, but .* was trained with logits"):
+    with pytest.raises(ValueError, match=r"form is real, but .* was trained with logits"):
         mimodet.detector("mine:form=real", weights=path)
 
 

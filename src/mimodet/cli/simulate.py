@@ -1,5 +1,6 @@
 """mimodet simulate"""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -123,6 +124,10 @@ def _rate(row: "Row", name: str) -> str:
     return f"{row[name]:.2e}" if row[name] else f"< {row[f'{name}_high']:.1e}"
 
 
+def _whole(key: str, row: "Row") -> str:
+    return f"{row[key]:,.0f}" if key in row else ""
+
+
 def print_results(results: "Results", metric: str | None) -> None:
     main, axis, rows = results.main_metric, results.axis, results.rows
     axis_name = "SNR" if axis == "snr_db" else "Eb/N0"
@@ -154,9 +159,13 @@ def print_results(results: "Results", metric: str | None) -> None:
         ),
         "CPU µs per vector": lambda row: f"{row['seconds_per_vector'] * 1e6:,.1f}",
     }
+    summary = results.summary()
+    for key in ("multiplications", "parameters"):
+        if any(key in row for row in summary):
+            columns[key] = partial(_whole, key)
     if results.baseline is not None:
         columns[f"against {results.baseline}, with a 95% interval"] = lambda row: row["comparison"]
-    _print("Summary", columns, summary := results.summary())
+    _print("Summary", columns, summary)
     for label, note in {row["detector"]: row["note"] for row in summary if "note" in row}.items():
         print(f"Note on {label}: {note}.")
     for row in rows:

@@ -14,12 +14,14 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mimodet.detectors.message_passing.ep import EP, fit_sites
-from mimodet.detectors.message_passing.mmse_pic import MMSEPIC
-from mimodet.detectors.search.exhaustive import MOST_STREAMS, marginalise
+from mimodet.detectors.message_passing.ep import EP, cost_of_iteration, fit_sites
+from mimodet.detectors.message_passing.mmse_pic import MMSEPIC, cost_of_cancelling
+from mimodet.detectors.search.exhaustive import MOST_STREAMS, cost_of_marginals, marginalise
+from mimodet.detectors.search.tree import cost_of_tree
 from mimodet.detectors.search.widening import search_pending
 from mimodet.engine.base import Demapping, Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import in_rounds, with_pending, without_repeats
@@ -81,9 +83,15 @@ class Auto(LaneDetector, Extrinsic):
         searches = self.effort and not self._is_exact(sample.qam, sample.tx)
         return [partial(sample.detect, _Search())] * bool(searches) + super()._jobs(sample)
 
+    def _formula(self, steps: Steps) -> Formula:
+        """The stages add their own to `batch.spent`."""
+        return steps.statistics
+
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)
+        steps = Steps(request.rx, request.alphabet, request.soft)
         if self._is_exact(request.qam, request.tx):
+            batch.spent.values[...] = cost_of_marginals(steps, request.qam.order)
             marginalise(
                 batch, request.prior is not None, self.demapping == "app", request.qam.order
             )
@@ -93,21 +101,27 @@ class Auto(LaneDetector, Extrinsic):
             batch.logits.values[...] = 0
         if not self.effort:
             EP()._detect(_given(batch, with_prior))
+            batch.spent.values[...] = EP.iterations * cost_of_iteration(steps)
             return
         with without_repeats(batch, chunk):
             if batch.rx >= max(2 * tx, _FEWEST_ANTENNAS):
                 _PIC._detect(_given(batch, with_prior))
                 _judge(_given(batch, with_prior), True)
-                with_pending(batch, batch.width, lambda part: self._refine(part, with_prior))
+                judging = steps.residual + steps.product / 2
+                batch.spent.values[...] = _PIC.iterations * cost_of_cancelling(steps) + judging
+                with_pending(batch, batch.width, lambda part: self._refine(part, with_prior, steps))
             else:
-                self._refine(batch, with_prior)
+                self._refine(batch, with_prior, steps)
 
-    def _refine(self, batch: Batch, with_prior: bool) -> None:
+    def _refine(self, batch: Batch, with_prior: bool, steps: Steps) -> None:
         tx, levels = batch.matched.shape[2], batch.labels.shape[1]
         EP(iterations=ep_iterations(tx), damping=0.7)._detect(_given(batch, with_prior))
         _judge(_given(batch, with_prior), False)
         # The search would share EP's mistakes, so it gets the sites of an EP that is never sure.
         iterations, least_variance = min(tx // 8, 8), max(0.04, 0.8 / levels**2)
+        each, tree = cost_of_iteration(steps), sum(cost_of_tree(steps)) + 3 * steps.posterior
+        batch.spent.values[...] += ep_iterations(tx) * each + steps.residual
+        batch.spent.values[...] += batch.pending.values * (iterations * each + tree)
 
         def search(part: Batch, _: int = 0) -> None:
             sites = fit_sites(_given(part, with_prior), iterations, 0.3, least_variance)

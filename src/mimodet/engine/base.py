@@ -11,6 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.arrays import Numbers, as_numbers
+from mimodet.counting.arrays import Watch
+from mimodet.counting.code import Copier
+from mimodet.engine import ledger
 from mimodet.engine.chunks import Chunk, Chunking
 from mimodet.engine.detection import (
     UNKNOWN_VARIANCE,
@@ -20,10 +23,11 @@ from mimodet.engine.detection import (
     new_detection,
     write_answers,
 )
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import borrow_batch, load_statistics
 from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.engine.precision import beyond_single
-from mimodet.engine.problem import Estimate, Problem, make_problem
+from mimodet.engine.problem import Estimate, Problem, make_problem, watched
 from mimodet.engine.request import Request, make_request
 from mimodet.engine.samples import Sample
 from mimodet.engine.standard_form import in_standard_form
@@ -62,6 +66,7 @@ class Detector(Algorithm):
     soft_revision: ClassVar[int] = 1  # As `revision`, for a change to the LLRs alone.
 
     _needs: ClassVar[Needs] = Needs.NOTHING
+    _spends_per_channel: ClassVar[bool] = False  # Whether a channel's vectors share `batch.spent`.
     _square_only: ClassVar[bool] = False  # Whether all coordinates must have the same levels.
 
     demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
@@ -103,6 +108,26 @@ class Detector(Algorithm):
         """The algorithm of a NumPy detector. Several threads may be in it at once."""
         raise ValueError(f"{type(self).__name__} does not define estimate(problem)")
 
+    def multiplications(self, rx: int, tx: int, qam: Modulation) -> tuple[float, float] | None:
+        """The real ones per channel and per vector, if you state them. None has them counted."""
+        return None
+
+    def _formula(self, steps: Steps) -> Formula | None:
+        """None if they are counted by `_watch`."""
+        return None
+
+    def _watch(self, problem: Problem, watch: Watch) -> None:
+        """Run the algorithm once more, on arrays that count what is done with them."""
+        copier = Copier(watch)
+        copier.instance(self).estimate(watched(problem, watch, copier))
+
+    def _llr_formula(self, steps: Steps, qam: Modulation) -> Formula:
+        """What LLRs add to that."""
+        return Formula(0, 0)
+
+    def _parameter_count(self, rx: int, tx: int, qam: Modulation) -> int | None:
+        return None
+
     def serve(self, request: Request) -> Response:
         """What a call does once its arguments are checked. Links come in here."""
         self.check(request.rx, request.tx, request.qam)
@@ -114,7 +139,9 @@ class Detector(Algorithm):
         needs, scale = self._needs_for(request), request.alphabet.scale
         if Needs.STATISTICS in needs:
             request = in_standard_form(request)
-        chunks = self._chunking(request)
+        chunks, book = self._chunking(request), ledger.current.get()
+        is_counted = book is not None and (Needs.SPENT in needs or Needs.CANDIDATES in needs)
+        spent = np.zeros(request.count, np.float32) if is_counted else None
 
         def answer(request: Request, chunk: Chunk) -> Chunk | None:
             """Returns what must be done again in double precision."""
@@ -123,6 +150,8 @@ class Detector(Algorithm):
                 check_wanted()
                 extrinsic = isinstance(self, Extrinsic) and self.extrinsic
                 write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
+                if spent is not None:
+                    spent[chunk.positions] = batch.spent.values
                 is_single = request.dtype.itemsize == 8 and Needs.STATISTICS in needs
                 return beyond_single(batch, chunk) if is_single else None
 
@@ -137,6 +166,8 @@ class Detector(Algorithm):
 
         with Expecting(jobs), serial_blas() if chunks.width == 1 else nullcontext():
             seconds = sum(run_all(detect, len(chunks), self._may_block(request)))
+        if book is not None:
+            book.add(self, request, found.work, spent)
         if Needs.STATISTICS not in needs and _is_unknown(found.variance):
             found = replace(found, variance=None)
         return Response(found if scale is None else in_given_scale(found, scale), seconds)
@@ -155,7 +186,8 @@ class Detector(Algorithm):
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         """Write the beliefs of one chunk."""
-        answer = self.estimate(make_problem(request, chunk))
+        with ledger.Ledger():  # Detectors that it calls are not the run's own.
+            answer = self.estimate(make_problem(request, chunk))
         if not isinstance(answer, Estimate):
             raise ValueError(f"{self} returned {type(answer).__name__}; expected an Estimate")
         mean = batch.mean.values[..., 0].view(request.dtype)

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from mimodet.engine.base import LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.unvisited import allow_for_unvisited
 from mimodet.kernels.alphabet import KIND, LEADING, TIED
 from mimodet.kernels.arrays import Array, copy, real_zeros
@@ -52,10 +53,23 @@ class CandidateDetector(LaneDetector):
     def _search(self, batch: Batch) -> None:
         raise NotImplementedError
 
+    def _searching(self, steps: Steps) -> Formula:
+        raise NotImplementedError
+
+    def _formula(self, steps: Steps) -> Formula:
+        return self._searching(steps).plus(*cost_of_llrs(steps, self._is_systematic))
+
     def _detect(self, batch: Batch) -> None:
         clear_candidates(batch)
         self._search(batch)
         candidates_to_beliefs(batch, self.clip, self._is_systematic)
+
+
+def cost_of_llrs(steps: Steps, is_systematic: bool) -> Formula:
+    neighbours = Formula(0, steps.soft * (steps.residual + 3 * steps.levels))
+    if is_systematic or not steps.soft:
+        return neighbours
+    return neighbours.plus(*steps.lmmse).plus(vector=9 * steps.levels)
 
 
 def clear_candidates(batch: Batch) -> None:

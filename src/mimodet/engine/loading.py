@@ -86,6 +86,7 @@ def _allocate(
         estimate=LaneArray(mean.shape, real, width) if Needs.ESTIMATE in needs else mean,
         variance=optional(Needs.ESTIMATE | Needs.CANDIDATES, real, run, 2 * tx),
         work=optional(Needs.WORK, real, run),
+        spent=optional(Needs.SPENT | Needs.CANDIDATES, real, run),
         cut_short=optional(Needs.CUT_SHORT, real, run),
         cost=optional(Needs.CANDIDATES, real, run),
         pending=optional(Needs.CANDIDATES, real, run),
@@ -102,7 +103,7 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
     stop = stop_flag()
     if (batch.rx, batch.stop) != (request.rx, stop):
         batch = batch._replace(rx=request.rx, stop=stop)
-    for counter in (batch.work, batch.cut_short):
+    for counter in (batch.work, batch.spent, batch.cut_short):
         if counter.shape[0]:
             counter.values.fill(0)
     if request.prior is not None:

@@ -7,6 +7,8 @@ from typing import cast
 import numpy as np
 
 from mimodet.arrays import Numbers, Rows, check_finite
+from mimodet.counting.arrays import Watch
+from mimodet.counting.code import Copier
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.request import Request
 from mimodet.kernels.gram import MAX_POWER, MIN_POWER
@@ -49,6 +51,13 @@ class Estimate:
     mean: Numbers  # [C, V, tx]
     variance: Numbers | float | None = None  # Complex variance of its error. LLRs need it.
     work: Numbers | None = None  # [C, V] iterations spent, if they vary.
+
+
+def watched(problem: Problem, watch: Watch, copier: Copier) -> Problem:
+    y, H, noise, prior = watch.wrap([problem.y, problem.H, problem.noise_var, problem.prior])
+    seen = Problem(y, H, noise, copier.free(problem.qam), prior)
+    vars(seen)["rng"] = copier.free(problem.rng)
+    return seen
 
 
 def prior_llrs(request: Request, positions: Numbers) -> Numbers:

@@ -15,7 +15,7 @@ from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.stopping import check_wanted
 
 _ANSWERS: tuple[str, ...] = ("mean", "precision", "logits", "estimate", "variance")
-_ANSWERS += ("work", "cut_short", "cost", "pending")
+_ANSWERS += ("work", "spent", "cut_short", "cost", "pending")
 _QUESTIONS = ("matched", "energy", "noise", "position")
 
 

@@ -53,6 +53,7 @@ class ScalarBatch(NamedTuple):
     variance: Numbers
     cost: Numbers
     work: Numbers
+    spent: Numbers
     cut_short: Numbers
     rx: int
     stop: int

@@ -20,6 +20,7 @@ class Needs(enum.Flag):
     ESTIMATE = enum.auto()  # apart from mean; with this or CANDIDATES also variance
     WORK = enum.auto()
     CUT_SHORT = enum.auto()
+    SPENT = enum.auto()  # or CANDIDATES
 
     def __contains__(self, other: "Needs") -> bool:
         """Flag's own has checks that slow down small calls."""
@@ -54,6 +55,7 @@ class Batch(Bundle):
     estimate: Array  # [groups, run, n] the estimate of x; `mean` itself for most detectors
     variance: Array  # [groups, run, n] of its error; empty where that is 1/precision
     work: Array  # [groups, run] iterations, sweeps or nodes spent
+    spent: Array  # [groups, run] multiplications whose number depends on the data
     cut_short: Array  # [groups, run] 1 where a budget ended the search
     cost: Array  # [groups, run] ‖y − Hx‖² of the best candidate so far, which `mean` holds
     pending: Array  # [groups, run] 1 where another round is wanted

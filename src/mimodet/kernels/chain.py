@@ -7,7 +7,7 @@ from mimodet.kernels.batch import Batch
 from mimodet.kernels.beliefs import levels_of, slice_vector
 from mimodet.kernels.cavity import rounding_floor
 from mimodet.kernels.compile import inline
-from mimodet.kernels.maths import any_lane, epsilon, fma, maximum, minimum
+from mimodet.kernels.maths import any_lane, broadcast, epsilon, fma, maximum, minimum
 from mimodet.kernels.products import inner, multiply
 from mimodet.kernels.simd import Lanes, Mask, where
 
@@ -18,12 +18,13 @@ class Chain(NamedTuple):
     x: Array  # [n]
     gradient: Array  # [n] Hᵀ(y − Hx)
     cost: Array  # [1] ‖y − Hx‖²
+    spent: Array  # [1] multiplications since the last record
 
 
 @inline
 def new_chain(batch: Batch) -> Chain:
     n, like = batch.mean.shape[2], batch.levels
-    return Chain(real_zeros(n, like), real_zeros(n, like), real_zeros(1, like))
+    return Chain(real_zeros(n, like), real_zeros(n, like), real_zeros(1, like), real_zeros(1, like))
 
 
 @inline
@@ -55,6 +56,7 @@ def refresh(chain: Chain, batch: Batch, group: int, vector: int) -> None:
         chain.gradient[i] = matched[i] - chain.gradient[i]
     explained = inner(chain.x, matched) + inner(chain.x, chain.gradient)
     chain.cost[0] = batch.energy[group, vector] - explained
+    chain.spent[0] += len(matched) * (len(matched) + 2.0)
 
 
 @inline
@@ -75,6 +77,7 @@ def move(chain: Chain, gram: Array, i: int, value: Lanes) -> None:
     if not any_lane(step != 0.0):
         return
     chain.cost[0] += cost_change(chain, gram, i, step)
+    chain.spent[0] += where(step != 0.0, broadcast(len(chain.x) + 2.0, step), 0.0)
     chain.x[i] = value
     row, gradient, axis = as_real(gram[i >> 1]), chain.gradient, i & 1
     crossed = -step if axis else step
@@ -92,9 +95,17 @@ def assign(target: Chain, source: Chain, chosen: Mask) -> None:
 
 
 @inline
+def charge(chain: Chain, batch: Batch, group: int, vector: int, active: Mask) -> None:
+    """Book the chain's multiplications to the active lanes."""
+    batch.spent[group, vector] += where(active, chain.spent[0], 0.0)
+    chain.spent[0] = 0.0
+
+
+@inline
 def record_chain(chain: Chain, batch: Batch, group: int, vector: int, active: Mask) -> None:
     """Note chain.x as a candidate in the active lanes. No coordinate may be tied."""
     cost, best, table = chain.cost[0], batch.mean[group, vector], batch.logits[group, vector]
+    charge(chain, batch, group, vector, active)
     better = active & (cost < batch.cost[group, vector])
     if any_lane(better):
         batch.cost[group, vector] = where(better, cost, batch.cost[group, vector])

@@ -1,6 +1,7 @@
 """What all links share. A link sends, passes the channel, receives and scores."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,11 +13,13 @@ from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.users import multiplex_of, with_own_scramblers
+from mimodet.engine.ledger import Ledger, Spent
 from mimodet.engine.request import Placement
 from mimodet.engine.samples import Sample
 from mimodet.kernels.ahead import Expecting
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
+from mimodet.links.bounds import Bound
 from mimodet.links.scores import Scores
 from mimodet.links.transmission import Transmission
 from mimodet.modulation.constellation import Modulation, PerStream, by_stream
@@ -171,6 +174,27 @@ class Link:
 
     def _run(self, point: float, draws: Draws, receivers: list[Any]) -> list[Scores]:
         raise NotImplementedError
+
+    def _uncounted(self, receiver: Any) -> str:
+        """What a receiver does beside calling a detector, if that would be missed in its count."""
+        return ""
+
+    def _each(
+        self, draws: Draws, receivers: list[Any], receive: Callable[[Any], Scores]
+    ) -> list[Scores]:
+        """Their scores with their multiplications. Blocks 0, 8, 64, ... give new samples."""
+        block, all_scores = draws.start // self.block, []
+        samples = block == 0 or (block.bit_count() == 1 and block.bit_length() % 3 == 1 < block)
+        for receiver in receivers:
+            if isinstance(receiver, Bound) or (cause := self._uncounted(receiver)):
+                spent = Spent(uncounted="" if isinstance(receiver, Bound) else cause)
+                all_scores.append(replace(receive(receiver), spent=spent))
+                continue
+            with Ledger(samples) as ledger:
+                scores = receive(receiver)
+            spent = ledger.close(draws.count * self.vectors_per_draw)
+            all_scores.append(replace(scores, spent=spent))
+        return all_scores
 
     def data(self, draws: Draws, *frames: int) -> tuple[Numbers, Numbers | None]:
         """The symbols' indices `[count, length, tx]`, and the messages in them."""

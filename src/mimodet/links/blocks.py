@@ -1,12 +1,14 @@
 """A link that runs block by block over a moving channel. Its independent unit is a trial."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mimodet.channels.base import Draws
 from mimodet.coding.frames import Frame
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.detection import Detection
 from mimodet.kernels.compile import working_time
 from mimodet.links.base import Link
@@ -14,6 +16,7 @@ from mimodet.links.scores import Scores, per_unit, score_messages, score_symbols
 from mimodet.links.transmission import Transmission
 from mimodet.receivers.blocks.base import BlockReceiver, Method
 from mimodet.receivers.blocks.registry import as_method
+from mimodet.receivers.blocks.stale import Stale
 from mimodet.revisions import Algorithm
 from mimodet.uses import Use
 
@@ -65,7 +68,11 @@ class BlockLink(Link):
         pilots = draws.integers("pilots", self.qam.order, *shape)[0].astype(np.int32)
         blocks = replace(draws, start=draws.start * len(H), count=len(H))
         sent = self.transmit(point, blocks, np.concatenate([pilots, indices]), H)
-        return [self._trial(sent, messages, method) for method in receivers]
+        return self._each(draws, receivers, partial(self._trial, sent, messages))
+
+    def _uncounted(self, receiver: Any) -> str:
+        is_plain = isinstance(receiver, Stale) and not isinstance(receiver.detector, Unfolded)
+        return "" if is_plain else "its learning from block to block"
 
     def _trial(self, sent: Transmission, messages: Any, method: Method) -> Scores:
         start, first = working_time(), self.pilot_blocks

@@ -1,6 +1,7 @@
 """A link of flat channels. Its independent unit is a channel draw, or with a code a frame."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class FlatLink(Link):
         channels = replace(draws, start=draws.start * each, count=draws.count * each)
         indices = indices.reshape(-1, self.vectors_per_channel, self.tx)
         sent = self.transmit(point, channels, indices, self.channel._flat(channels))
-        return [self._receive(sent, messages, detector) for detector in receivers]
+        return self._each(draws, receivers, partial(self._receive, sent, messages))
 
     def _receive(self, sent: Transmission, messages: Numbers | None, detector: Detector) -> Scores:
         found, seconds = detector.serve(sent.request(self.is_soft))

@@ -9,6 +9,7 @@ import numpy as np
 from mimodet.arrays import Numbers, read_only
 from mimodet.coding.multiplex import Multiplex
 from mimodet.engine.detection import Detection
+from mimodet.engine.ledger import Spent
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import count_bits
 from mimodet.modulation.constellation import Modulation, by_stream
@@ -30,6 +31,7 @@ class Scores:
     seconds: float  # The receiver's CPU time.
     measures: dict[str, PerUnit] = field(default_factory=dict)
     streams: dict[str, ByStream] = field(default_factory=dict)
+    spent: Spent = field(default_factory=Spent)
 
     def adding(self, more: dict[str, PerUnit]) -> "Scores":
         return replace(self, measures=self.measures | more)

@@ -1,7 +1,7 @@
 """A link over OFDM slots, with pilots and estimated channels. Its independent unit is a slot."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -139,7 +139,10 @@ class SlotLink(Link):
         known = truth, self.channel, tuple(self.gains.tolist())
         context = Context(self.multiplex, self.is_soft, seed, draws.start, self.dtype, *known)
         slots = Slots(y, grid, np.full(draws.count, self.known_noise_var(point)), self.qam, context)
-        return [self._receive(slots, truth, messages, receiver) for receiver in receivers]
+        return self._each(draws, receivers, partial(self._receive, slots, truth, messages))
+
+    def _uncounted(self, receiver: Any) -> str:
+        return "" if type(receiver) is Pipeline else "what a receiver does around its detector"
 
     def _receive(
         self, slots: Slots, truth: Truth, messages: Numbers | None, receiver: Receiver

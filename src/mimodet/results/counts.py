@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from mimodet.engine.ledger import Spent
 from mimodet.links.scores import ByStream, Scores
 
 RISK = 0.05  # The chance that an interval misses, unless a caller asks for another.
@@ -155,12 +156,13 @@ class Tally:
     seconds: float = 0.0
     sums: dict[str, Sums] = field(default_factory=dict)
     streams: dict[str, StreamSums] = field(default_factory=dict)  # Format 1 counted none of these.
+    spent: Spent = field(default_factory=Spent)  # Formats before 4 counted nothing.
 
     @classmethod
     def of(cls, scores: Scores) -> "Tally":
         sums = {name: Sums.of(*measure) for name, measure in scores.measures.items()}
         streams = {name: StreamSums.of(measure) for name, measure in scores.streams.items()}
-        return cls(scores.units, sums["vector"].trials, scores.seconds, sums, streams)
+        return cls(scores.units, sums["vector"].trials, scores.seconds, sums, streams, scores.spent)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -169,6 +171,7 @@ class Tally:
             self.seconds + other.seconds,
             _added(self.sums, other.sums),
             _added(self.streams, other.streams),
+            self.spent + other.spent,
         )
 
     @property

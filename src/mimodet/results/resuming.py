@@ -40,6 +40,11 @@ def merge(stored: Table, fresh: Table) -> tuple[Table, list[str]]:
             superseded.append(entry)
     order = {_place(entry): None for entry in (*stored.entries, *fresh.entries)}
     available = {_place(entry): entry for entry in fresh.entries} | kept
+    for entry in fresh.entries:
+        available[_place(entry)].note, available[_place(entry)].parameters = (
+            entry.note,
+            entry.parameters,
+        )
     entries = [available[place] for place in order | available if place in available]
     notes = [f"{label} starts again: {reason}" for label, reason in reasons.items()]
     return dataclasses.replace(fresh, entries=entries, superseded=superseded), notes

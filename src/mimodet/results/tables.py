@@ -8,6 +8,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from scipy import special
+
+from mimodet.engine.ledger import Spent
 from mimodet.options import unknown
 from mimodet.results.comparisons import Curve, Reading, Span, gain, point_needed, ratio
 from mimodet.results.counts import RISK, Sums, Tally
@@ -20,8 +24,9 @@ Value = bool | float | int | str | None
 # For each error rate: its column, and the name of its sums in a tally.
 RATES = {"ber": "bit", "ser": "symbol", "ver": "vector", "coded_ber": "coded_bit", "bler": "block"}
 SLOT_METRICS = ["throughput", "channel_nmse_db"]
-METRICS = [*RATES, "nmse_db", "work", *SLOT_METRICS]
+METRICS = [*RATES, "nmse_db", "work", "multiplications", *SLOT_METRICS]
 _COLUMNS = {*METRICS, "detector", "vectors", "block", "stream", "accepted", "paired", "cut_short"}
+_COLUMNS |= {"parameters", "note"}
 _MEANS = {  # Likewise for the other metrics.
     "nmse_db": "squared_error",
     "channel_nmse_db": "channel_error",
@@ -42,6 +47,7 @@ class Entry:
     tally: Tally = field(default_factory=Tally)
     parts: dict[str, Record] = field(default_factory=dict)  # All that decides the tally, by role.
     note: str = ""  # What a reader of this curve must know.
+    parameters: int | None = None  # Trained ones, for a network.
 
     @property
     def values(self) -> tuple[Value, ...]:
@@ -55,6 +61,8 @@ class Entry:
 
     def read(self, metric: str, x: float, risk: float = RISK) -> Reading | None:
         """The metric as a point of a curve at x, if it was counted."""
+        if metric == "multiplications" and (spent := self.tally.spent).is_known:
+            return Reading(x, Span(*spent.interval(-float(special.ndtri(risk / 2)))))
         sums = self.tally.sums.get((RATES | _MEANS).get(metric, ""))
         if sums is None:
             return None
@@ -169,7 +177,9 @@ class Table:
             row["cut_short"] = sums["cut_short"].total
         if "accepted" in sums:
             row["accepted"] = sums["accepted"].mean
-        return row | {"seconds_per_vector": tally.seconds / tally.vectors}
+        if reading := entry.read("multiplications", 0):
+            row |= _columns("multiplications", reading.span)
+        return row | _costs([entry])
 
     def _curves(self) -> dict[tuple[str, Any], list[Entry]]:
         grouped = itertools.groupby(self.ordered(), lambda entry: (entry.label, entry.value))
@@ -204,19 +214,51 @@ class Table:
             for curve, entries in curves.items()
         }
         for (label, value), entries in curves.items():
-            own, tallies = readings[label, value], [entry.tally for entry in entries]
+            own = readings[label, value]
             row: Row = {"detector": label}
             row |= zip(self.swept_columns, entries[0].values, strict=False)
             row[f"target_{metric}"] = target
             row[f"{self.axis}_needed"] = if_finite(point_needed(own, target).value)
-            seconds = sum(tally.seconds for tally in tallies)
-            row["seconds_per_vector"] = seconds / sum(tally.vectors for tally in tallies)
+            row |= _costs(entries, row[f"{self.axis}_needed"], self.axis)
             if baseline is not None:
                 rivals = (c for c in curves if c[0] == baseline and entries[0].meets(curves[c][0]))
                 rival = next(map(readings.__getitem__, rivals), [])
                 row |= _comparison(own, rival, target, metric, baseline)
-            summary.append(row | ({"note": note} if (note := entries[0].note) else {}))
+            summary.append(row | ({"note": note} if (note := _note(entries)) else {}))
         return summary
+
+    def needed_rows(
+        self, target: float, metric: str, axis: str, baseline: str | None = None
+    ) -> list[Row]:
+        """The summary, with the point `needed` on this axis and its interval."""
+        rows = self.summary(target, metric, baseline)
+        for row, entries in zip(rows, self._curves().values(), strict=True):
+            readings = [r for e in entries if (r := e.read(metric, getattr(e, axis)))]
+            row |= _columns("needed", point_needed(readings, target))
+        return rows
+
+
+def _costs(entries: list[Entry], at: float | None = None, axis: str = "snr_db") -> Row:
+    """The multiplications are those at this point, or else the mean of the points'."""
+    row: Row = {}
+    counted = [(getattr(e, axis), e.tally.spent) for e in entries if e.tally.spent.is_known]
+    if counted and not any(entry.tally.spent.uncounted for entry in entries):
+        points = [point for point, _ in counted]
+        for name, values in {
+            "multiplications": [own.interval(0)[0] for _, own in counted],
+            "multiplications_per_channel": [own.on_channels / own.channels for _, own in counted],
+        }.items():
+            row[name] = float(np.mean(values) if at is None else np.interp(at, points, values))
+    if entries[0].parameters is not None:
+        row["parameters"] = entries[0].parameters
+    seconds = sum(entry.tally.seconds for entry in entries)
+    return row | {"seconds_per_vector": seconds / sum(entry.tally.vectors for entry in entries)}
+
+
+def _note(entries: list[Entry]) -> str:
+    cause = sum((entry.tally.spent for entry in entries), Spent()).uncounted
+    missing = f"no multiplications are given, since we cannot count {cause}" * bool(cause)
+    return "; ".join(filter(None, (entries[0].note, missing)))
 
 
 def _comparison(own: Curve, rival: Curve, target: float, metric: str, baseline: str) -> Row:

@@ -26,10 +26,12 @@ def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:
     return [*without_effect(cases), *dict.fromkeys(caveats)]
 
 
-def note_on(curve: Curve) -> str:
-    """What is kept with its counts."""
-    network, link = _network(curve), curve.link
-    return network._note(link.rx, link.tx, link.qam) if network else ""
+def about_network(curve: Curve) -> tuple[str, int | None]:
+    """The note and the number of parameters that are kept with its counts."""
+    if (network := _network(curve)) is None:
+        return "", None
+    size = curve.link.rx, curve.link.tx, curve.link.qam
+    return network._note(*size), network._parameter_count(*size)
 
 
 def _network(curve: Curve) -> Network | None:

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from mimodet.progress import Report, progress_bars
+from mimodet.results.counts import Tally
 from mimodet.results.directory import open_directory
 from mimodet.results.results import Results
 from mimodet.results.tables import Entry, Table
 from mimodet.simulation import provenance
-from mimodet.simulation.caveats import find_caveats, note_on
+from mimodet.simulation.caveats import about_network, find_caveats
 from mimodet.simulation.cluster import cluster_workers
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Plan, make_plan
@@ -99,10 +100,10 @@ def _empty_results(experiment: Experiment, plan: Plan) -> Table:
     entries = []
     for curve in plan.curves:
         spec, parts = str(curve.receiver), provenance.curve_parts(curve.receiver, curve.link)
-        note = note_on(curve)
+        about = about_network(curve)
         for point in experiment.points:
             snr, ebn0 = (curve.link.decibels(point, axis) for axis in ("snr", "ebn0"))
-            entries.append(Entry(curve.label, curve.value, snr, ebn0, spec, parts=parts, note=note))
+            entries.append(Entry(curve.label, curve.value, snr, ebn0, spec, Tally(), parts, *about))
     title = provenance.title(experiment, plan.link, plan.swept)
     link, shared = provenance.link_identity(plan.link), provenance.link_parts(plan.link)
     target, baseline = experiment.target, experiment.baseline

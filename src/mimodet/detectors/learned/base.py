@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.arrays import Numbers, Rows
+from mimodet.counting.arrays import Watch
 from mimodet.detectors.learned import domain, stock
 from mimodet.engine import candidates
 from mimodet.engine.base import Detector
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.detection import Detection
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import load_statistics
-from mimodet.engine.problem import make_problem
+from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
 from mimodet.extras import require
 from mimodet.files.weights import Weights, load_weights
@@ -216,6 +218,17 @@ class Network(Detector):
             f"its shipped weights were trained on {seen / 1e6:.2g} million vectors, and its "
             f"authors' on {self._authors_vectors / 1e6:g} million"
         )
+
+    def _parameter_count(self, rx: int, tx: int, qam: Modulation) -> int | None:
+        return sum(own.numel() for own in self._running(rx, tx, qam).module.parameters())
+
+    def _watch(self, problem: Problem, watch: Watch) -> None:
+        rx, tx = problem.H.shape[2:]
+        self._running(rx, tx, problem.qam, problem.y.itemsize > 8).run(problem)
+
+    def _llr_formula(self, steps: Steps, qam: Modulation) -> Formula:
+        is_scored = self._is_scored(steps.rx, steps.tx, qam)
+        return candidates.cost_of_llrs(steps, False) if is_scored else Formula(0, 0)
 
     def _is_scored(self, rx: int, tx: int, qam: Modulation) -> bool:
         """Whether it states no belief, so that its LLRs must come from the decision's cost."""

@@ -16,7 +16,8 @@ class GEPNet(Network):
     """EP in which a graph network replaces the posterior over the alphabet. It needs PyTorch.
 
     Kosasih et al., "Graph Neural Network Aided MU-MIMO Detectors". A layer is an iteration of EP,
-    all share their weights, and training scores the last. The shipped ones had far less training than the authors'.
+    all share their weights, and training scores the last.
+    The shipped weights had far less training than the authors'.
     """
 
     name = "gepnet"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mimodet.counting.arrays import Uncounted, Watch
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.problem import Problem
@@ -80,6 +81,15 @@ class MMNet(MMNetIID):
             require("torch", "train")
         else:
             super().check(rx, tx, qam)
+
+    def _parameter_count(self, rx: int, tx: int, qam: Modulation) -> int | None:
+        layers = self.layers or (self._loaded.about.layers if self._loaded else LAYERS)
+        return layers * 2 * tx * (rx + 1)
+
+    def _watch(self, problem: Problem, watch: Watch) -> None:
+        if self._loaded is None:
+            raise Uncounted("its training on each channel")
+        super()._watch(problem, watch)
 
     def _filters(self, steps: Tensor, system: System) -> Iterable[tuple[Tensor, ...]]:
         """All layers at once, since training's time goes by the number of operations."""

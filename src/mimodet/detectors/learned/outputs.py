@@ -66,16 +66,23 @@ def read(network: Any, output: Any, like: Tensor, qam: QAM) -> Belief:
     if variance.is_complex() or variance.ndim > 2 or is_ambiguous or not fits:
         came = f"{variance.dtype} {list(variance.shape)}"
         raise ValueError(f"{who} a variance of {came}; expected real {list(mean.shape)} or [.., 1]")
-    if (variance < 0).any():
-        raise ValueError(f"{who} a negative variance")
     variance = variance.to(real).expand(mean.shape)
     if mean.is_complex():
         variance = variance.repeat_interleave(2, -1) / 2
     return Belief("gaussian", levels, coordinates, variance)
 
 
+def check_signs(network: Any, belief: Belief) -> Belief:
+    if belief.kind == "gaussian" and (belief.variance < 0).any():
+        raise ValueError(f"the module of {network.name} returned a negative variance")
+    return belief
+
+
 def usual_loss(network: Any, outputs: list[Any], x: Tensor, qam: QAM) -> Tensor:
-    beliefs, sent = [read(network, output, x, qam) for output in outputs], real_vector(torch, x)
+    beliefs, sent = (
+        [check_signs(network, read(network, own, x, qam)) for own in outputs],
+        real_vector(torch, x),
+    )
     is_sent = (sent[..., None] - beliefs[0].levels).abs() < 1e-3
     losses = [
         (own.mean - sent).square() if own.kind == "mean" else -own.logits.log_softmax(-1)[is_sent]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mimodet.detectors.learned.outputs import Belief, first_outputs, read
+from mimodet.detectors.learned.outputs import Belief, check_signs, first_outputs, read
 from mimodet.detectors.learned.real_model import level_moments
 from mimodet.detectors.learned.system import Tensor
 from mimodet.engine.problem import Problem
@@ -49,6 +49,13 @@ class Running:
         outputs = first_outputs(self.network, self.module(y, H, noise_var), self.depth)
         return read(self.network, outputs[-1], H[:, 0], self.qam)
 
+    def run(self, problem: Problem) -> None:
+        """For counting. The module gets a channel with each vector."""
+        H = np.repeat(problem.H[:, 0], problem.y.shape[1], 0)
+        self.belief(
+            *map(torch.from_numpy, (problem.y.reshape(H.shape[:2]), H, problem.noise_var.ravel()))
+        )
+
     def fill(self, batch: Batch, problem: Problem) -> None:
         channels, vectors, rx = problem.y.shape
         y, noise = problem.y.reshape(-1, rx), problem.noise_var.reshape(-1)
@@ -61,7 +68,8 @@ class Running:
                 check_wanted()
                 part = slice(start, start + step)
                 arrays = y[part], problem.H[owners[part], 0], noise[part]
-                for name, values in _as_batch(self.belief(*map(torch.from_numpy, arrays))).items():
+                belief = check_signs(self.network, self.belief(*map(torch.from_numpy, arrays)))
+                for name, values in _as_batch(belief).items():
                     if values.isnan().any():
                         raise ValueError(f"the module of {self.network.name} returned NaN")
                     if (room := getattr(batch, name).values).size:

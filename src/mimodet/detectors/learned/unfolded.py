@@ -1,5 +1,6 @@
 """Networks whose layers run under NumPy and PyTorch alike, so that NumPy can detect with them."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -7,6 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from mimodet.counting.arrays import Watch
+from mimodet.counting.code import Copier
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.system import Layer, Parameters, System
 from mimodet.engine.base import Detector, LaneDetector
@@ -84,6 +87,15 @@ class Unfolded(Network):
 
     def _sources(self) -> dict[str, str]:
         return {}
+
+    def _parameter_count(self, rx: int, tx: int, qam: Modulation) -> int | None:
+        layers = self.layers or self.weights_for(rx, tx, qam).about.layers
+        return sum(map(math.prod, self.shapes(rx, tx, layers).values()))
+
+    def _watch(self, problem: Problem, watch: Watch) -> None:
+        y, H, noise = watch.wrap([problem.y, problem.H[:, 0], problem.noise_var[..., None]])
+        system = System(Copier(watch).seen(np), y, H, noise, square_qam(self.name, problem.qam))
+        self.last_layer(self.parameters(system.rx, system.n // 2, system.qam), system)
 
     def _is_scored(self, rx: int, tx: int, qam: Modulation) -> bool:
         return self._saturates

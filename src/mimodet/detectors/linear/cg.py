@@ -10,8 +10,9 @@ from mimodet.detectors.linear.iterative import (
     precondition,
     set_scale,
 )
+from mimodet.engine.formulas import Steps
 from mimodet.kernels.arrays import as_complex, copy, fill, real_zeros, zeros
-from mimodet.kernels.batch import Batch
+from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.compile import kernel
 from mimodet.kernels.maths import any_lane, broadcast, epsilon
 from mimodet.kernels.products import inner
@@ -41,16 +42,23 @@ class CG(IterativeSolver):
     """
 
     name = "cg"
+    _needs = Needs.STATISTICS | Needs.SPENT
 
     iterations: Count = 10
     preconditioner: Preconditioner = "none"
 
+    def _solving(self, steps: Steps) -> float:
+        return 0
+
     def _solve(self, batch: Batch) -> None:
-        _descend(batch, SPLITTINGS[self.preconditioner], self.iterations)
+        splitting, n = SPLITTINGS[self.preconditioner], batch.mean.shape[2]
+        each = n * n * {"gauss-seidel": 1.5, "ssor": 2}.get(self.preconditioner, 1) + 8 * n
+        _descend(batch, splitting, self.iterations, float(each))
 
 
 @kernel
-def _descend(batch: Batch, splitting: int, iterations: int) -> None:
+def _descend(batch: Batch, splitting: int, iterations: int, each: float) -> None:
+    """An iteration takes `each` multiplications."""
     groups, run, tx = batch.matched.shape
     residual, direction = zeros(tx, batch.gram), zeros(tx, batch.gram)
     product, z, scale = zeros(tx, batch.gram), zeros(tx, batch.gram), real_zeros(tx, batch.gram)
@@ -71,6 +79,7 @@ def _descend(batch: Batch, splitting: int, iterations: int) -> None:
                 going = inner(residual, residual) > solved
                 if not any_lane(going):
                     break
+                batch.spent[group, vector] += where(going, broadcast(each, noise), 0.0)
                 copy(z, residual)
                 precondition(splitting, gram, scale, z)
                 beta = -inner(product, z) * flatness

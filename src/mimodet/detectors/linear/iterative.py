@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from mimodet.engine.base import LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.alphabet import MAX_MEAN
 from mimodet.kernels.arrays import Array, as_complex, as_real, real_zeros, zeros
 from mimodet.kernels.batch import Batch, set_stream
@@ -31,9 +32,29 @@ class IterativeSolver(LaneDetector):
     def _solve(self, batch: Batch) -> None:
         raise NotImplementedError
 
+    def _solving(self, steps: Steps) -> float:
+        """Its multiplications for a vector."""
+        raise NotImplementedError
+
+    def _formula(self, steps: Steps) -> Formula:
+        gains = Formula(steps.factor() + steps.n, steps.n) if self.unbiased else Formula(0, 0)
+        return steps.statistics.plus(*gains).plus(
+            vector=self._solving(steps) + steps.soft * steps.residual
+        )
+
     def _detect(self, batch: Batch) -> None:
         self._solve(batch)
         _to_beliefs(batch, self.unbiased)
+
+
+def cost_of_splitting(steps: Steps, splitting: int) -> float:
+    """Of applying M⁻¹."""
+    return steps.n + steps.product * {LOWER: 0.5, UPPER: 0.5, SYMMETRIC: 1}.get(splitting, 0)
+
+
+def cost_of_iterating(steps: Steps, splitting: int, iterations: int) -> float:
+    """An iteration takes each entry of A once, and the first only those of M."""
+    return cost_of_splitting(steps, splitting) + (iterations - 1) * (steps.product + steps.n)
 
 
 @inline

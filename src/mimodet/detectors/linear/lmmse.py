@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.arrays import Array, as_real, copy, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.cavity import cavity, rounding_floor
@@ -32,6 +33,9 @@ class LMMSE(LaneDetector):
 
     unbiased: bool = True
 
+    def _formula(self, steps: Steps) -> Formula:
+        return _filtering(steps, self.unbiased)
+
     def _detect(self, batch: Batch) -> None:
         equalise(batch, 1.0, self.unbiased)
 
@@ -52,8 +56,17 @@ class ZF(LaneDetector):
                 "lmmse and ep take any size"
             )
 
+    def _formula(self, steps: Steps) -> Formula:
+        return _filtering(steps, False)
+
     def _detect(self, batch: Batch) -> None:
         equalise(batch, 0.0, True)
+
+
+def _filtering(steps: Steps, needs_gains: bool) -> Formula:
+    if needs_gains or steps.soft:
+        return steps.statistics.plus(*steps.lmmse)
+    return steps.statistics.plus(steps.cholesky(steps.is_real), steps.product)
 
 
 def equalise(batch: Batch, regularisation: float, unbiased: bool) -> None:

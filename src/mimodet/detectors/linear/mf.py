@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.arrays import as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.beliefs import mean_energy
@@ -18,6 +19,12 @@ class MF(LaneDetector):
 
     name = "mf"
     _spellings = ("mrc", "matchedfilter")
+
+    def _formula(self, steps: Steps) -> Formula:
+        gram, matched, _ = steps.statistics
+        if steps.soft:
+            return Formula(gram + steps.product // 4, matched + 2 * steps.n)
+        return Formula(steps.rx * steps.n, matched + steps.n)
 
     def _detect(self, batch: Batch) -> None:
         _match(batch)

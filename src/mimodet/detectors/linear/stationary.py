@@ -17,6 +17,7 @@ from mimodet.detectors.linear.iterative import (
     clip_iterate,
     precondition,
 )
+from mimodet.engine.formulas import Steps
 from mimodet.kernels.arrays import as_complex, fill, real_zeros, zeros
 from mimodet.kernels.batch import Batch
 from mimodet.kernels.compile import kernel
@@ -59,6 +60,9 @@ class Jacobi(IterativeSolver):
     iterations: Count = 10
     damping: Damping | Literal["auto"] = 0.0
 
+    def _solving(self, steps: Steps) -> float:
+        return iterative.cost_of_iterating(steps, iterative.DIAGONAL, self.iterations)
+
     def _solve(self, batch: Batch) -> None:
         omega = jacobi_weight(batch) if self.damping == "auto" else 1 - self.damping
         iterate(batch, iterative.DIAGONAL, omega, self.iterations)
@@ -79,6 +83,9 @@ class Richardson(IterativeSolver):
     iterations: Count = 10
     omega: Positive = 1.0
 
+    def _solving(self, steps: Steps) -> float:
+        return iterative.cost_of_iterating(steps, iterative.IDENTITY, self.iterations)
+
     def _solve(self, batch: Batch) -> None:
         iterate(batch, iterative.IDENTITY, self.omega, self.iterations)
 
@@ -95,6 +102,9 @@ class GaussSeidel(IterativeSolver):
     _spellings = ("gs",)
 
     iterations: Count = 10
+
+    def _solving(self, steps: Steps) -> float:
+        return iterative.cost_of_iterating(steps, iterative.UPPER, self.iterations)
 
     def _solve(self, batch: Batch) -> None:
         iterate(batch, iterative.UPPER, 1.0, self.iterations)
@@ -114,6 +124,9 @@ class SOR(IterativeSolver):
 
     iterations: Count = 10
     omega: Relaxation | None = None
+
+    def _solving(self, steps: Steps) -> float:
+        return iterative.cost_of_iterating(steps, iterative.UPPER, self.iterations)
 
     def _solve(self, batch: Batch) -> None:
         iterate(batch, iterative.UPPER, self.omega or sor_factor(batch), self.iterations)

@@ -7,6 +7,7 @@ import numpy as np
 from mimodet.detectors.message_passing.basis import InBasis
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk, Chunking
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
@@ -40,6 +41,13 @@ class AMP(LaneDetector, InBasis, Extrinsic):
 
     iterations: Count = 20
     damping: Damping = 0.2
+
+    def _formula(self, steps: Steps) -> Formula:
+        each = steps.posterior + 8 * steps.n
+        if self.basis == "antennas":
+            return steps.statistics.plus(vector=self.iterations * (each + steps.product))
+        change, rows = self._changing_basis(steps)
+        return change.plus(rows * steps.n, self.iterations * (each + rows * (5 * steps.n + 8)))
 
     def _chunking(self, request: Request) -> Chunking:
         if self.basis == "antennas":

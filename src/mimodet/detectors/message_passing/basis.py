@@ -13,6 +13,7 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.channels.planar import usual_rows
 from mimodet.engine.base import Detector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.problem import Problem
 from mimodet.modulation.constellation import Modulation
 from mimodet.options import Count
@@ -41,6 +42,14 @@ class InBasis(Detector):
         super().check(rx, tx, qam)
         if self.rows and rx % self.rows:
             raise ValueError(f"{self.name}: rows is {self.rows}, which does not divide rx = {rx}")
+
+    def _changing_basis(self, steps: Steps) -> tuple[Formula, int]:
+        """Its multiplications, and the rows that are left."""
+        if self.basis == "svd":
+            turning = steps.eigenvectors + steps.product / 2, steps.product + steps.n
+            return steps.statistics.plus(*turning), min(steps.rx, steps.tx)
+        each = steps.fourier(steps.rx) * (self.basis == "beams")
+        return Formula(steps.tx * each, each), steps.rx
 
     def _in_basis(self, problem: Problem) -> Problem:
         y, H = problem.y, problem.H[:, 0]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from mimodet.engine.base import Extrinsic, LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.alphabet import GRID, KIND, SIZE
 from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
@@ -40,9 +41,16 @@ class EP(LaneDetector, Extrinsic):
     damping: Damping = 0.9
     start: Literal["sionna", "textbook"] = "sionna"
 
+    def _formula(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(vector=self.iterations * cost_of_iteration(steps))
+
     def _detect(self, batch: Batch) -> None:
         none = LaneArray((0, 0, 0, 0), batch.mean.dtype, batch.width)
         _propagate(batch, self.iterations, self.damping, self.start == "sionna", 0.0, none)
+
+
+def cost_of_iteration(steps: Steps) -> float:
+    return steps.factor(True) + steps.product + steps.posterior + 12 * steps.n
 
 
 def fit_sites(

@@ -7,6 +7,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.alphabet import MAX_MEAN
 from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
@@ -42,6 +43,11 @@ class HS(CandidateDetector):
 
     def check(self, rx: int, tx: int, qam: Modulation) -> None:
         check_qpsk(self.name, qam)
+
+    def _searching(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(
+            vector=self.iterations * steps.n * (steps.n + 4) - steps.product
+        )
 
     def _search(self, batch: Batch) -> None:
         layer = np.array([[1 + self.eta / self.lam, self.eta, self.beta]])

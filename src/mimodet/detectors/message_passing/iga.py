@@ -8,6 +8,7 @@ from mimodet.arrays import Numbers
 from mimodet.detectors.message_passing.basis import InBasis
 from mimodet.engine.base import Extrinsic
 from mimodet.engine.chunks import Chunk, Chunking
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import lane_tables
 from mimodet.engine.problem import make_problem
 from mimodet.engine.request import Request
@@ -44,6 +45,11 @@ class IGA(InBasis, Extrinsic):
     iterations: Count = 30
     damping: Damping = 0.4
     tolerance: NonNegative = 1e-3
+
+    def _formula(self, steps: Steps) -> Formula:
+        change, rows = self._changing_basis(steps)
+        messages = 2 * rows * (steps.posterior + 10 * steps.n)
+        return change.plus(work=messages + steps.posterior)
 
     def _may_block(self, request: Request) -> bool:
         return True

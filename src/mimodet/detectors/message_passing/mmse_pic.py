@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import Extrinsic, LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import soften_vector, start_from_prior
@@ -33,8 +34,16 @@ class MMSEPIC(LaneDetector, Extrinsic):
     iterations: Count = 4
     damping: Damping = 0.0
 
+    def _formula(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(vector=self.iterations * cost_of_cancelling(steps))
+
     def _detect(self, batch: Batch) -> None:
         _cancel(batch, kind_of_unknowns(batch), self.iterations, self.damping)
+
+
+def cost_of_cancelling(steps: Steps) -> float:
+    """Of one iteration."""
+    return steps.factor(steps.is_real) + steps.product + steps.posterior + 6 * steps.n
 
 
 @kernel

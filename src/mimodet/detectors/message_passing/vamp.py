@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mimodet.engine.base import Extrinsic, LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.arrays import Array, as_complex, as_real, copy, real_zeros, zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import soften_vector, start_from_prior
@@ -33,6 +34,11 @@ class VAMP(LaneDetector, Extrinsic):
 
     iterations: Count = 10
     damping: Damping = 0.3  # 0.1 to 0.3 are level at 96×48 and 32×32; 0 fails on kronecker.
+
+    def _formula(self, steps: Steps) -> Formula:
+        reduction = 8 * steps.tx**3 / 3 + 4 * steps.tx**2
+        each = 2 * steps.product + steps.posterior + 20 * steps.n
+        return steps.statistics.plus(reduction, steps.product + self.iterations * each)
 
     def _detect(self, batch: Batch) -> None:
         _alternate(batch, self.iterations, self.damping)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.arrays import as_complex, as_real, copy, fill, real_zeros, zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.beliefs import levels_of
@@ -37,6 +38,9 @@ class Box(CandidateDetector):
     iterations: Count = 200
     tolerance: NonNegative = 1e-4
     penalty: Positive = 0.15
+
+    def _searching(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(steps.inverse, work=steps.product + 2 * steps.n)
 
     def _search(self, batch: Batch) -> None:
         _alternate(batch, self.iterations, self.tolerance, self.penalty)

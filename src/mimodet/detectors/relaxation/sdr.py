@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.alphabet import GRID, KIND, SIZE, START
 from mimodet.kernels.arrays import Array, as_real, fill, on_stack, real_zeros
 from mimodet.kernels.batch import Batch, Needs
@@ -57,10 +58,20 @@ class SDR(CandidateDetector):
         if ((kind != GRID) | (size > 2) | off_centre).any():
             raise ValueError(f"sdr is for BPSK and QPSK, but qam is {qam}; box and auto take any")
 
+    def _rank(self, signs: int) -> int:
+        rank = min(self.rank or math.ceil(math.sqrt(2 * signs + 2)), signs + 1)
+        return -(-rank // _BLOCK) * _BLOCK
+
+    def _searching(self, steps: Steps) -> Formula:
+        signs = int((steps.alphabet.layout[:, SIZE] == 2).sum())
+        rank = self._rank(signs)
+        return steps.statistics.plus(
+            steps.product, (3 + self.roundings) * signs * rank, signs * (signs + 2) * rank
+        )
+
     def _search(self, batch: Batch) -> None:
         signs = int((batch.layout.values[:, SIZE] == 2).sum())
-        rank = min(self.rank or math.ceil(math.sqrt(2 * signs + 2)), signs + 1)
-        _relax(batch, -(-rank // _BLOCK) * _BLOCK, self.sweeps, self.tolerance, self.roundings)
+        _relax(batch, self._rank(signs), self.sweeps, self.tolerance, self.roundings)
 
 
 @kernel

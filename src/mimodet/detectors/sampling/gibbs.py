@@ -6,6 +6,7 @@ from typing import Literal
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.arrays import copy, real_zeros
 from mimodet.kernels.batch import Batch, Needs
 from mimodet.kernels.chain import (
@@ -44,6 +45,10 @@ class Gibbs(CandidateDetector):
     temperature: Positive = 1.0
     start: Literal["lmmse", "random"] = "lmmse"
     output: Literal["best", "last"] = "best"
+
+    def _searching(self, steps: Steps) -> Formula:
+        chain = steps.statistics.plus(vector=self.sweeps * sampling.cost_of_sweep(steps))
+        return chain.plus(*steps.lmmse) if self.start == "lmmse" else chain
 
     def _search(self, batch: Batch) -> None:
         if self.start == "lmmse":

@@ -8,6 +8,7 @@ from mimodet.detectors.linear import iterative
 from mimodet.detectors.linear.stationary import Relaxation, iterate, jacobi_weight, sor_factor
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.alphabet import MAX_MEAN
 from mimodet.kernels.arrays import Array, copy, fill, real_zeros
 from mimodet.kernels.batch import Batch, Needs
@@ -15,6 +16,7 @@ from mimodet.kernels.chain import (
     REFRESH_SWEEPS,
     Chain,
     assign,
+    charge,
     curvature,
     move,
     new_chain,
@@ -89,6 +91,13 @@ class IRSD(CandidateDetector):
         ):
             if unused and option in self.changed():
                 raise ValueError(f"{option} has an effect only with {reason}")
+
+    def _searching(self, steps: Steps) -> Formula:
+        splitting = iterative.DIAGONAL if "jacobi" in self.splitting else iterative.UPPER
+        start = iterative.cost_of_iterating(steps, splitting, self.start_iterations)
+        sweep = sampling.cost_of_sweep(steps) + 3 * steps.n
+        each = sweep if self.rule == "accept-all" else 2 * sweep + 2 * steps.n
+        return steps.statistics.plus(vector=start * (self.start == "iteration") + self.moves * each)
 
     def _search(self, batch: Batch) -> None:
         usual = {"sor": sor_factor(batch), "damped-jacobi": jacobi_weight(batch)}
@@ -171,13 +180,16 @@ def _sample(batch: Batch, rules: _Rules) -> None:
                 if rules.tested:
                     assign(back, proposal, everywhere)
                     reverse = _propose(back, gram, weight, levels, state.x, False, rules)[0]
+                    charge(back, batch, group, vector, everywhere)
                     gain = _log_target(proposal, weight) - _log_target(state, weight)
                     accepted = log(uniforms[n]) < gain + reverse - forward  # eq. 15
                 assign(state, proposal, accepted)
+                charge(proposal, batch, group, vector, everywhere)
                 record_chain(
                     proposal, batch, group, vector, everywhere if rules.keep_rejected else accepted
                 )
                 if (number + 1) % REFRESH_SWEEPS == 0:
                     refresh(state, batch, group, vector)
+            charge(state, batch, group, vector, everywhere)
             if rules.last:
                 copy(batch.mean[group, vector], state.x)

@@ -9,6 +9,7 @@ from pydantic import Field
 from mimodet.arrays import Numbers
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.alphabet import moments, nearest
 from mimodet.kernels.arrays import Array, as_real, fill, flat, on_stack, part, real_zeros, zeros
 from mimodet.kernels.batch import Batch, Needs
@@ -47,6 +48,10 @@ class Langevin(CandidateDetector):
     runs: Annotated[int, Field(ge=1, le=100_000)] = 20
     temperature: Positive = 0.5
 
+    def _searching(self, steps: Steps) -> Formula:
+        run = 2 * steps.product + self.levels * self.steps * 3 * steps.n
+        return steps.statistics.plus(steps.eigenvectors, steps.product + self.runs * run)
+
     def _search(self, batch: Batch) -> None:
         (groups, size, _), tx, width = batch.gram.shape, batch.matched.shape[2], batch.width
         parts = np.moveaxis(batch.gram.values[:, :tx, :tx], -1, 1)
@@ -57,6 +62,11 @@ class Langevin(CandidateDetector):
         powers.values[:, :tx] = np.moveaxis(values.clip(min=0), 1, -1)
         V.values[:, :tx, :tx] = np.moveaxis(np.stack([vectors.real, vectors.imag], -1), 1, -1)
         blurs = np.geomspace(_FIRST_SIGMA, _LAST_SIGMA, self.levels) ** 2
+        # Where directions are weak, a step has a product, the denoiser, and a row for each of them.
+        limits = batch.noise.values[..., None] / 2 / blurs
+        weak = (values[:, None, :, None] < limits[..., None]).sum(-1)
+        each = (weak > 0) * 2 * tx * (2 * tx + 4 * batch.levels.shape[0] + 2) + weak * (4 * tx + 2)
+        batch.spent.values[...] = self.runs * self.steps * each.sum(-1)
         _anneal(batch, powers, V, blurs, self.steps, self.runs, self.temperature)
 
 

@@ -14,6 +14,7 @@ from pydantic import Field
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.rounds import in_rounds
 from mimodet.kernels.alphabet import level_number, nearest
 from mimodet.kernels.arrays import Array, real_zeros
@@ -22,6 +23,7 @@ from mimodet.kernels.chain import (
     REFRESH_SWEEPS,
     Chain,
     assign,
+    charge,
     curvature,
     move,
     new_chain,
@@ -84,6 +86,10 @@ class MGS(CandidateDetector):
         return _Rules(
             mixing, self._greedy, side, 1, sweeps, self.c_min, self.c1 * bits, self.c2 * bits
         )
+
+    def _searching(self, steps: Steps) -> Formula:
+        sweep = 2 * steps.n if self._greedy else sampling.cost_of_sweep(steps)
+        return steps.statistics.plus(*steps.lmmse).plus(work=sweep)
 
     def _search(self, batch: Batch) -> None:
         rules = self._rules(batch)
@@ -204,6 +210,7 @@ def _run(batch: Batch, attempt: int, rules: _Rules) -> None:
                     refresh(chain, batch, group, vector)
                     if rules.draws > 1:
                         refresh(scored, batch, group, vector)
+                charge(chain, batch, group, vector, active)
                 record_chain(scored, batch, group, vector, active)
                 batch.work[group, vector] += where(active, broadcast(1.0, noise), 0.0)
                 # The margin keeps rounding from passing a revisit off as progress.

@@ -1,5 +1,6 @@
 """The random steps that the samplers are built from."""
 
+from mimodet.engine.formulas import Steps
 from mimodet.kernels.alphabet import MAX_MEAN, level_at, log_ratio, nearest
 from mimodet.kernels.arrays import Array, real_zeros
 from mimodet.kernels.batch import Batch
@@ -8,6 +9,11 @@ from mimodet.kernels.compile import helper, inline
 from mimodet.kernels.maths import broadcast, clip, exp, log, make_complex, minimum, rint
 from mimodet.kernels.random import normal, philox, uniform
 from mimodet.kernels.simd import Lanes, where
+
+
+def cost_of_sweep(steps: Steps) -> float:
+    """Of drawing each coordinate from its Gaussian weights. The chain counts the moves."""
+    return 4 * steps.levels + 4 * steps.n
 
 
 @inline

@@ -9,6 +9,7 @@ from mimodet.arrays import Numbers
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.request import Request
 from mimodet.engine.scalar import (
     ScalarBatch,
@@ -62,6 +63,11 @@ class ERTS(CandidateDetector):
     moves: Count = 300
     threshold: NonNegative = 0.0
     loosening: NonNegative = 0.02
+
+    def _searching(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(*steps.lmmse).plus(
+            work=steps.residual + 2 * self.moves * steps.n
+        )
 
     def _width(self, request: Request) -> int:
         return 1

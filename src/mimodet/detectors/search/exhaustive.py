@@ -4,6 +4,7 @@ Given a point of one stream, the other's two axes do not interfere. So each poin
 the levels of each axis, rather than over all pairs of points.
 """
 
+from mimodet.engine.formulas import Steps
 from mimodet.kernels.alphabet import GRID, KIND, SIZE
 from mimodet.kernels.arrays import Array, fill, part, real_zeros
 from mimodet.kernels.batch import Batch
@@ -14,6 +15,12 @@ from mimodet.kernels.maths import broadcast, conj, exp, fma, log, make_complex, 
 from mimodet.kernels.simd import Lanes, where
 
 MOST_STREAMS = 2
+
+
+def cost_of_marginals(steps: Steps, points: int) -> float:
+    """Each point of a stream pulls on the other's levels, and joins two sums."""
+    other = (steps.tx - 1) * (5 + steps.levels)
+    return 2 * steps.levels + steps.tx * points * (other + 4) + steps.posterior
 
 
 @kernel

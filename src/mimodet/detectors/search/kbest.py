@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.search.tree import Tree, branch, new_tree, prepare_tree
+from mimodet.detectors.search.tree import Tree, branch, cost_of_tree, new_tree, prepare_tree
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
 from mimodet.kernels.arrays import set_window, width, window
 from mimodet.kernels.batch import Needs
@@ -52,6 +53,9 @@ class KBest(ScalarDetector):
     def check(self, rx: int, tx: int, qam: Modulation) -> None:
         per_path = 40 * tx + 8 * alphabet_of(qam, tx).most_levels + 256
         check_memory(f"kbest with k={self.k}", self.k * per_path)
+
+    def _searching(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(*cost_of_tree(steps))
 
     def _search_lane(self, batch: ScalarBatch) -> None:
         _search(batch, self.k)
@@ -99,13 +103,14 @@ def _whole(count: int, lanes: int) -> int:
 
 
 @step
-def search_breadth_first(paths: Paths, tree: Tree, beam: Beam) -> tuple[int, float]:
-    """The number of leaves, and the product over all depths of the share of weight that was kept.
+def search_breadth_first(paths: Paths, tree: Tree, beam: Beam) -> tuple[int, float, int]:
+    """The number of leaves, the product over all depths of the share of weight that was kept, and
+    the multiplications.
 
     A path weighs exp(−cost/α).
     """
     n, count, side, share = len(tree.z), 1, 0, 1.0
-    depth, paths.cost[0] = n - 1, 0
+    depth, paths.cost[0], spent = n - 1, 0, 0
     for j in range(paths.left.shape[2]):
         paths.left[0, 0, j] = tree.z[j] if j < n else 0
     paths.heads[0, 0], paths.heads[1, 0] = tree.z[n - 1], tree.z[n - 2]
@@ -116,9 +121,11 @@ def search_breadth_first(paths: Paths, tree: Tree, beam: Beam) -> tuple[int, flo
         low, high, ties = _choose(paths.children, children, least, top, beam)
         if high < most and beam.reach < np.inf:
             share *= _share_below(paths.children, children, least, high, 1 / tree.alpha[0])
+            spent += 2 * count * tree.branches[depth]
+        spent += tree.branches[depth] * tree.span[depth] * (count + 1 + depth)
         count = _extend(paths, tree, side, depth, parents, low, high, ties)
         depth, side = depth - tree.span[depth], 1 - side
-    return count, share
+    return count, share, spent
 
 
 @inline
@@ -270,7 +277,8 @@ def _search(batch: ScalarBatch, k: int) -> None:
             if is_set(batch.stop):
                 return
             constant = prepare_tree(tree, batch, group, vector, 1.0)
-            leaves, _ = search_breadth_first(paths, tree, Beam(k, k, np.inf))
+            leaves, _, spent = search_breadth_first(paths, tree, Beam(k, k, np.inf))
+            batch.spent[group, vector] = spent
             best = np.argmin(paths.cost[:leaves])
             for leaf in range(leaves):
                 if leaf == best or batch.logits.shape[3]:

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from mimodet.arrays import Numbers
 from mimodet.detectors.search.tree import new_tree, prepare_tree
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector
 from mimodet.kernels.alphabet import GRID, KIND
 from mimodet.kernels.batch import Needs
@@ -31,6 +32,7 @@ class Lattice(ScalarDetector):
     name = "lattice"
     _spellings = ("lll", "lr", "lrsic")
     _needs = Needs.STATISTICS | Needs.CANDIDATES
+    _spends_per_channel = True
 
     delta: Annotated[float, Field(gt=0.25, lt=1)] = 0.75
 
@@ -40,6 +42,11 @@ class Lattice(ScalarDetector):
                 f"lattice takes square QAM and BPSK, but qam is {qam}; sic and auto take any"
             )
 
+    def _searching(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(
+            steps.cholesky(True) + steps.product / 2, 4 * steps.product + 2 * steps.n
+        )
+
     def _search_lane(self, batch: ScalarBatch) -> None:
         _detect(batch, self.delta)
 
@@ -48,7 +55,7 @@ class Lattice(ScalarDetector):
 def _detect(batch: ScalarBatch, delta: float) -> None:
     """With x = lowest + step·u for whole numbers u, the cost is ‖target − Bu‖², with B = R·step."""
     groups, run, size = batch.mean.shape
-    tree, lowest = new_tree(batch), np.zeros(size)
+    tree, lowest, spent = new_tree(batch), np.zeros(size), 0
     # Row j holds basis vector j, and then that vector in terms of the old ones.
     basis, step, target = np.zeros((size, 2 * size)), np.zeros(size), np.zeros((2, size))
     for group in range(groups):
@@ -64,7 +71,8 @@ def _detect(batch: ScalarBatch, delta: float) -> None:
                     step[j], basis[j, size + j] = tree.levels[j, 1] - tree.levels[j, 0], 1
                     for i in range(j + 1):
                         basis[j, i] = tree.R[i, j] * step[j]
-                _reduce(basis, n, delta, batch.stop)
+                spent = _reduce(basis, n, delta, batch.stop)
+            batch.spent[group, vector] = spent
             target[:] = 0
             for j in range(size):
                 lowest[tree.order[j]] = tree.levels[j, 0]
@@ -82,12 +90,16 @@ def _detect(batch: ScalarBatch, delta: float) -> None:
 
 
 @inline
-def _reduce(basis: Numbers, n: int, delta: float, stop: int) -> None:
-    """Lenstra, Lenstra and Lovász, on a triangular basis that rotations keep so."""
-    k = 1
+def _reduce(basis: Numbers, n: int, delta: float, stop: int) -> int:
+    """Lenstra, Lenstra and Lovász, on a triangular basis that rotations keep so.
+
+    Returns the multiplications.
+    """
+    k, spent = 1, 0
     while k < n and not is_set(stop):
         a, b, before = basis[k, k - 1], basis[k, k], basis[k - 1, k - 1]
         a -= np.rint(a / before) * before
+        spent += 6
         if not delta * before * before > a * a + b * b:
             k += 1
             continue
@@ -95,6 +107,7 @@ def _reduce(basis: Numbers, n: int, delta: float, stop: int) -> None:
         for j in range(k - 1, -1, -1):
             if abs(basis[k, j]) > 0.5 * abs(basis[j, j]):
                 times, own, other = np.rint(basis[k, j] / basis[j, j]), basis[k], basis[j]
+                spent += 2 + j + n
                 for i in range(len(own)):
                     own[i] -= times * other[i]
         for i in range(basis.shape[1]):
@@ -106,7 +119,9 @@ def _reduce(basis: Numbers, n: int, delta: float, stop: int) -> None:
                 cosine * upper + sine * lower,
                 cosine * lower - sine * upper,
             )
+        spent += 3 + 4 * (n - k + 1)
         basis[k - 1, k], k = 0, max(k - 1, 1)
+    return spent
 
 
 @inline

@@ -7,6 +7,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.engine.base import LaneDetector
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.kernels.alphabet import IS_REAL, MAX_MEAN, START
 from mimodet.kernels.arrays import Array, as_real, copy, fill, on_stack, real_zeros, zeros
 from mimodet.kernels.batch import Batch
@@ -29,6 +30,15 @@ class SIC(LaneDetector):
 
     name = "sic"
     _spellings = ("vblast", "mmsesic", "osic", "mmseosic")
+
+    def _formula(self, steps: Steps) -> Formula:
+        factor = steps.cholesky(
+            steps.is_real
+        )  # The inverse takes three times that, and the stages one more.
+        stages = steps.product / 2 + steps.soft * (steps.posterior + steps.product / 4)
+        return steps.statistics.plus(
+            4 * factor + steps.product / 2, steps.product + stages + 3 * steps.n
+        )
 
     def _detect(self, batch: Batch) -> None:
         _detect_in_turn(batch, kind_of_unknowns(batch))

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.detectors.search.tree import Tree, branch_costs, new_tree, prepare_tree, take_branch
+from mimodet.detectors.search.tree import (
+    Tree,
+    branch_costs,
+    cost_of_tree,
+    new_tree,
+    prepare_tree,
+    take_branch,
+)
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
 from mimodet.kernels.alphabet import MASK
 from mimodet.kernels.batch import Needs
@@ -33,6 +41,9 @@ class Sphere(ScalarDetector):
     _is_systematic = True
 
     nodes: Count = 1_000_000
+
+    def _searching(self, steps: Steps) -> Formula:
+        return steps.statistics.plus(*cost_of_tree(steps))
 
     def _search_lane(self, batch: ScalarBatch) -> None:
         _decode(batch, self.nodes, _regularisation(batch), self.clip)
@@ -127,6 +138,7 @@ def _search_depth_first(
     """
     (chosen, x, partial, untried), n = path, len(tree.z)
     radius, depth, nodes, entering = np.inf, n - 1, 0, True
+    spent = 0
     if reach:
         chosen[:] = 0
         _tighten(radii, tree, batch, batch.logits[at], batch.cost[at] + reach, chosen)
@@ -136,6 +148,7 @@ def _search_depth_first(
         i, last = np.uint64(depth), depth + 1 - tree.span[depth]
         if entering:
             branch_costs(tree, depth, x, untried[i])
+            spent += tree.span[i] * (n - 1 - depth + 2 * tree.branches[i])
         best, least = 0, untried[i, 0]
         for m in range(1, tree.branches[i]):
             cost = untried[i, np.uint64(m)]
@@ -144,7 +157,7 @@ def _search_depth_first(
             depth, entering = depth + 1, False
             continue
         if (nodes >= budget or is_set(batch.stop)) and batch.cost[at] < np.inf:
-            return nodes, True
+            break
         nodes, untried[i, np.uint64(best)] = nodes + 1, np.inf
         take_branch(tree, depth, best, x, chosen)
         partial[np.uint64(last)] = cost = partial[depth + 1] + least
@@ -164,4 +177,5 @@ def _search_depth_first(
             depth = last - 1
         elif not inside or (last == 0 and not reach):
             depth += 1
-    return nodes, False
+    batch.spent[at] += spent
+    return nodes, depth < n

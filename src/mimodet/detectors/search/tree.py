@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.arrays import Numbers
+from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, real_gram
 from mimodet.kernels.alphabet import KIND, LEADING, SIZE, START, TIED
 from mimodet.kernels.compile import inline, step
@@ -38,6 +39,11 @@ class Tree(NamedTuple):
     levels: Numbers  # [n, levels]
     largest: Numbers  # [n] d·m², of the coordinates that a branch fixes
     bias: Numbers  # [n, levels] d(m² − (x − c)²), and what a prior adds
+
+
+def cost_of_tree(steps: Steps) -> Formula:
+    """Of R and of z."""
+    return Formula(steps.cholesky(True) + 2 * steps.levels, steps.product / 2 + 2 * steps.n)
 
 
 @inline

@@ -150,8 +150,9 @@ def _widen(
     rounding = 0.05 * alpha + 16 * np.finfo(tree.z.dtype).eps * batch.energy[group, vector]
     while True:
         k = min(k, widest)
-        leaves, kept = search_breadth_first(paths, tree, Beam(k, k - k // 4, reach * alpha))
+        leaves, kept, spent = search_breadth_first(paths, tree, Beam(k, k - k // 4, reach * alpha))
         batch.work[group, vector] += k
+        batch.spent[group, vector] += spent
         least = least_cost(paths, leaves)
         lag = (least + constant - batch.cost[group, vector] - rounding) / alpha
         fits = least + constant < alpha * (batch.rx + bar * math.sqrt(batch.rx))

@@ -1,0 +1,1 @@
+"""Counting the multiplications of NumPy and PyTorch code, by watching it run."""

@@ -17,10 +17,11 @@ from mimodet.formats.text import read_text
 from mimodet.results import format_1
 from mimodet.results.resuming import OtherExperiment, merge
 from mimodet.results.tables import Table, to_csv
+from mimodet.results.views import View
 from mimodet.revisions import Record
 from mimodet.specs import as_text
 
-FORMAT = 3
+FORMAT = 4
 STATE, SUPERSEDED = "run.json", "superseded.csv"
 _OUTPUTS = ("results.csv", "summary.csv", "curves.png")
 
@@ -113,11 +114,11 @@ class RunDirectory:
     def save_plots(self, formats: tuple[str, ...], metric: str | None, by_stream: bool) -> None:
         from mimodet.results import plots
 
-        figures = {"curves": plots.draw({"": self.results}, plots.new_axes(), metric)}
+        figures = {"curves": plots.draw({"": self.results}, View(metric=metric))}
         if "data_blocks" in self.results.link:
-            figures["blocks"] = plots.draw({"": self.results}, plots.new_axes(), "ser", "block")
+            figures["blocks"] = plots.draw({"": self.results}, View(metric="ser", x="block"))
         if by_stream and any(entry.tally.streams for entry in self.results.entries):
-            figures["streams"] = plots.draw({"": self.results}, plots.new_axes(), None, "stream")
+            figures["streams"] = plots.draw({"": self.results}, View(x="stream"))
         for name, figure in figures.items():
             for kind in dict.fromkeys(("png", *formats)):
                 with despite_held_files():

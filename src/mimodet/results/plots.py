@@ -1,8 +1,6 @@
-"""Error-rate curves fit for a paper."""
+"""Drawing curves, for the screen or for a journal's column."""
 
 import itertools
-import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,182 +9,210 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
 from mimodet.formats.atomic import write_atomically
-from mimodet.options import unknown
-from mimodet.results.tables import METRICS, RATES, Row, Table
+from mimodet.results import legends
+from mimodet.results.tables import RATES
+from mimodet.results.views import (
+    AXES,
+    COSTS,
+    Picture,
+    Runs,
+    Series,
+    View,
+    in_words,
+    is_bound,
+    picture_of,
+)
 
-SIZE = (6.0, 4.2)
+SIZES = {"screen": (6.0, 4.2), "paper": (3.5, 2.7)}
 FORMATS = ("png", "pdf", "svg")
 
-# Okabe and Ito's colours, which colour-blind readers tell apart. Markers do it in greyscale.
+# Okabe and Ito's colours, which colour-blind readers tell apart. Markers and dashes do it in grey.
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
 _MARKERS = "os^DP<>X*ph"
-_NAMES = {
-    "snr_db": "SNR (dB)",
-    "ebn0_db": "Eb/N0 (dB)",
-    "ber": "Bit error rate",
-    "ser": "Symbol error rate",
-    "ver": "Vector error rate",
-    "coded_ber": "Bit error rate after decoding",
-    "bler": "Block error rate",
-    "block": "Data block",
-    "stream": "Stream",
-    "nmse_db": "NMSE (dB)",
-    "channel_nmse_db": "NMSE of the channel estimate (dB)",
-    "throughput": "Throughput (bits per element)",
-    "work": "Iterations, sweeps or nodes per vector",
+_DASHES: list[Any] = [
+    "-",
+    (0, (4, 1.5)),
+    (0, (5, 1.2, 1, 1.2)),
+    (0, (2, 1)),
+    (0, (5, 1, 1, 1, 1, 1)),
+]
+_PAPER_TYPE: dict[str, Any] = {
+    "fontsize": 8,
+    "fontfamily": "STIXGeneral",
+    "math_fontfamily": "stix",
 }
+_VAGUE = 6  # The ratio of an interval's ends that five independent errors or fewer give.
 
 
-def draw(
-    runs: Mapping[str, Table], ax: Axes, metric: str | None = None, x: str | None = None
-) -> Figure:
-    """All curves of the runs. A run's key, unless empty, is added to its labels.
-
-    `x` is block or stream, in place of the SNR or the swept option.
-    """
-    first = next(iter(runs.values()))
-    metric = metric or first.main_metric
-    if metric not in METRICS:
-        raise unknown("metric", metric, METRICS)
-    x = x or x_column(first)
-    curves = {
-        f"{label} ({name})" if name else label: rows
-        for name, run in runs.items()
-        for label, rows in _curves(run, x, metric).items()
-    }
-    titles = {run.title + _fixed_point(run, x) for run in runs.values()}
-    if len(titles) == 1:
-        ax.set_title(titles.pop(), fontsize="medium", parse_math=False, wrap=True)
-    return draw_curves(curves, ax, x, metric)
+def draw(runs: Runs, view: View, ax: Axes | None = None) -> Figure:
+    return draw_picture(picture_of(runs, view), view, ax)
 
 
-def draw_curves(curves: Mapping[str, list[Row]], ax: Axes, x: str, metric: str) -> Figure:
-    if not curves:
-        raise ValueError(f"these results have no {metric} to plot")
-    styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure:
+    (series, x, y, words, title), is_paper = picture, view.style == "paper"
+    if not series:
+        raise ValueError(f"these results have no {y} to plot")
+    font: Any = _PAPER_TYPE if is_paper else {}
+    ax = ax or new_axes(view.style)
     handles = [
-        _draw_curve(ax, rows, x, metric, *style)
-        for rows, style in zip(curves.values(), styles, strict=False)
+        _draw_curve(ax, own, x, y, view, _look(n, own, is_paper)) for n, own in enumerate(series)
     ]
-    labels = list(curves)
-    if metric in RATES:
+    labels, rows = [own.label for own in series], [row for own in series for row in own.rows]
+    _scale_x(ax, x, [row[x] for row in rows if row[x] is not None])
+    if y in RATES:
         ax.set_yscale("log")
         # An interval from one or two errors reaches far down, and would squeeze the curves.
-        least = min(r[metric] or r[f"{metric}_high"] for rows in curves.values() for r in rows)
+        least = min(row[y] or row[f"{y}_high"] for row in rows)
         ax.set_ylim(max(least / 5, ax.get_ylim()[0]), min(1.2, ax.get_ylim()[1]))
-        if any(row[metric] == 0 for rows in curves.values() for row in rows):
-            handles.append(Line2D([], [], color="grey", marker="v", fillstyle="none", ls=""))
+        if any(_is_vague(row, y) for row in rows):
+            handles.append(
+                Line2D([], [], color="grey", marker="o", ms=3, mfc="w", ls=":", alpha=0.6)
+            )
+            labels.append("few errors: see the interval")
+        if any(row[y] == 0 for row in rows):
+            handles.append(Line2D([], [], color="grey", marker="v", fillstyle="none", ls="", ms=4))
             labels.append("no errors: 95% upper bound")
-    if all(type(row[x]) is int for rows in curves.values() for row in rows if row[x] is not None):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set_xlabel(_NAMES.get(x, x), parse_math=False)
-    ax.set_ylabel(_NAMES.get(metric, metric))
-    ax.grid(which="major", alpha=0.4)
-    ax.grid(which="minor", alpha=0.12)
-    # Labels go in afterwards, or Matplotlib would read $ as mathematics and hide a leading _.
-    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    beside["ncols"] = _legend_columns(len(labels))
-    legend = ax.legend(
-        handles, ["."] * len(handles), fontsize=8, **(beside if beside["ncols"] else {})
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(
-            text=label if len(label) <= 60 else f"{label[:28]}…{label[-28:]}", parse_math=False
-        )
+    elif y == "multiplications":
+        ax.set_yscale("log")
+    _set_limits(ax, view)
+    title = ("" if is_paper else title) if view.title is None else view.title
+    for text in [title, *labels] if view.math else ():
+        _check_mathematics(text)
+    ax.set_title(title, **font or {"fontsize": "medium"}, parse_math=view.math, wrap=True)
+    ax.set_xlabel(in_words(x), parse_math=False, **font)
+    ax.set_ylabel(words or in_words(y), **font)
+    ax.grid(which="major", alpha=0.4, lw=0.5 if is_paper else 0.8)
+    ax.grid(which="minor", alpha=0.12, lw=0.4 if is_paper else 0.8)
+    if is_paper:
+        ax.tick_params(which="both", direction="in", labelsize=8, labelfontfamily="STIXGeneral")
+        legends.place_clear(ax, handles, labels, view.math, font, view.ylim is None)
+    else:
+        legends.place_on_screen(ax, handles, labels, view.math)
     return cast(Figure, ax.figure)
 
 
-def _legend_columns(labels: int) -> int:
-    """Beside the axes. A few labels need none, and stand inside. The limit bounds the width."""
-    return min(-(-labels // 20), 6) if labels > 8 else 0
-
-
-def x_column(run: Table) -> str:
-    """The swept option with the most values, if they are more than the SNR has."""
-    counts = {run.axis: len({getattr(entry, run.axis) for entry in run.entries})}
-    for number, column in enumerate(run.swept_columns):
-        counts[column] = len({entry.values[number] for entry in run.entries} - {None})
-    return max(counts, key=counts.__getitem__)
-
-
-def _fixed_point(run: Table, x: str) -> str:
-    points = {getattr(entry, run.axis) for entry in run.entries}
-    if x == run.axis or len(points) != 1:
-        return ""
-    return f", {_NAMES[run.axis].removesuffix(' (dB)')} {points.pop():g} dB"
-
-
-def _curves(run: Table, x: str, metric: str) -> dict[str, list[Row]]:
-    curves: dict[str, list[Row]] = {}
-    rows = run.block_rows if x == "block" else run.stream_rows if x == "stream" else run.rows
-    rows = [row for row in rows if metric in row]
-    several_points = len({row[run.axis] for row in rows}) > 1
-    if x == "stream":
-        rows = _nearest_target(run, rows, metric)
-    for row in rows:
-        label = row["detector"]
-        if x != run.axis and several_points:
-            label += f", {row[run.axis]:g} dB"
-        for column in run.swept_columns:
-            if x != column and row[column] is not None:
-                label += f", {column.removeprefix('swept ')}={row[column]}"
-        curves.setdefault(label, []).append({x: None} | row)
-    return curves
-
-
-def _nearest_target(run: Table, rows: list[Row], metric: str) -> list[Row]:
-    """Those of each detector at the point where its streams' mean rate is nearest the target."""
-    points: dict[Any, dict[float, list[Row]]] = {}
-    for row in rows:
-        curve = row["detector"], *map(row.get, run.swept_columns)
-        points.setdefault(curve, {}).setdefault(row[run.axis], []).append(row)
-
-    def distance(streams: list[Row]) -> float:
-        return abs(math.log(np.mean([row[metric] for row in streams]) / run.target + 1e-30))
-
-    return [row for curve in points.values() for row in min(curve.values(), key=distance)]
-
-
-def _draw_curve(ax: Axes, rows: list[Row], x: str, metric: str, colour: str, marker: str) -> Any:
-    if rows[0][x] is None:  # A detector without the swept option is a level to compare with.
-        level = rows[0][metric] or rows[0][f"{metric}_high"]
-        return ax.axhline(level, color=colour, ls="--" if rows[0][metric] else ":", lw=1.2)
-    if not isinstance(rows[0][x], str):
-        rows = sorted(rows, key=lambda row: row[x])
-    at = np.array([row[x] for row in rows])
-    value, low, high = (np.array([r[metric + end] for r in rows]) for end in ("", "_low", "_high"))
-    seen = value > 0 if metric in RATES else np.ones(len(rows), bool)
-    is_bound = "-bound" in rows[0]["detector"]
-    style: dict[str, Any] = {"color": "black" if is_bound else colour, "ms": 5}
-    (line,) = ax.plot(
-        at[seen], value[seen], marker=marker, lw=1.3, ls="--" if is_bound else "-", mfc="w", **style
+def _look(number: int, series: Series, is_paper: bool) -> dict[str, Any]:
+    look = {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
+    sizes = {"ms": 3.5, "lw": 0.9, "mew": 0.7} if is_paper else {"ms": 5, "lw": 1.3, "mew": 1}
+    face = "w" if number % 2 == 0 or not is_paper else None
+    dashes = _DASHES[number % len(_DASHES)] if is_paper else "-"
+    bound = (
+        {"color": "black", "ls": (0, (7, 3)) if is_paper else "--"}
+        if is_bound(series.rows[0])
+        else {}
     )
-    if len(rows) > 20:  # So many bars would hide the curves.
+    return look | sizes | {"mfc": face, "ls": dashes} | bound
+
+
+def _is_vague(row: dict[str, Any], y: str) -> bool:
+    return y in RATES and row[y] > 0 and row[f"{y}_high"] > _VAGUE * row[f"{y}_low"]
+
+
+def _draw_curve(ax: Axes, series: Series, x: str, y: str, view: View, look: Any) -> Any:
+    rows, colour = series.rows, look["color"]
+    if rows[0][x] is None:  # A detector without the swept option is a level to compare with.
+        dashes = look["ls"] if view.style == "paper" else "--"
+        level = rows[0][y] if rows[0][y] or y not in RATES else rows[0][f"{y}_high"]
+        return ax.axhline(level, color=colour, ls=dashes if rows[0][y] else ":", lw=look["lw"])
+    order = series.along if rows[0].get(series.along) is not None else x
+    rows = rows if isinstance(rows[0][order], str) else sorted(rows, key=lambda row: row[order])
+    at = np.array([row[x] for row in rows])
+    value, low, high = (
+        np.array([r[y + end] for r in rows], float) for end in ("", "_low", "_high")
+    )
+    seen = value > 0 if y in RATES else np.ones(len(rows), bool)
+    vague = np.array([_is_vague(row, y) for row in rows])
+    firm = seen & ~vague
+    (line,) = ax.plot(at[firm], value[firm], **look | ({"ls": ""} if len(rows) == 1 else {}))
+    faint = look | {"ls": ":", "alpha": 0.6, "mfc": "w", "ms": 0.8 * look["ms"]}
+    for a, b in itertools.pairwise(np.flatnonzero(seen)):
+        if vague[a] or vague[b]:
+            ax.plot(at[[a, b]], value[[a, b]], **faint | {"marker": ""})
+    barred = vague | (seen & view.intervals & (len(rows) <= 20))  # More would hide the curves.
+    if len(rows) > 20:
         line.set_markevery(len(rows) // 10)
-        ax.fill_between(at[seen], low[seen], high[seen], color=style["color"], alpha=0.15, lw=0)
-    else:
-        spans = [(value - low)[seen], (high - value)[seen]]
-        ax.errorbar(at[seen], value[seen], spans, ls="", lw=0.8, capsize=2, zorder=3, **style)
-    ax.plot(at[~seen], high[~seen], marker="v", fillstyle="none", ls="", **style)
+        ax.fill_between(
+            at[seen], low[seen], high[seen], color=colour, alpha=0.15 * view.intervals, lw=0
+        )
+    spans = [(value - low)[barred].clip(min=0), (high - value)[barred].clip(min=0)]
+    bars = {"lw": 0.6 * look["lw"], "capsize": 0.4 * look["ms"], "capthick": 0.6 * look["lw"]}
+    ax.errorbar(at[barred], value[barred], spans, ls="", color=colour, zorder=3, **bars)
+    ax.plot(at[~seen], high[~seen], **look | {"marker": "v", "mfc": "none", "ls": ""})
+    if vague.any():
+        ax.plot(at[vague], value[vague], **faint | {"ls": ""})
+    for end in {0, len(rows) - 1} if order != x else ():
+        place, font = (
+            (at[end], value[end] if seen[end] else high[end]),
+            _PAPER_TYPE | {"color": colour},
+        )
+        ax.annotate(
+            str(rows[end][order]),
+            place,
+            (3, 2),
+            textcoords="offset points",
+            parse_math=False,
+            **font,
+        )
     return line
 
 
-def check_format(path: Path) -> None:
-    if path.suffix[1:].lower() not in FORMATS:
-        raise ValueError(f"{path} has no known image type; expected .png, .pdf or .svg")
+def _scale_x(ax: Axes, x: str, values: list[Any]) -> None:
+    """A sweep is logarithmic if it spans a factor of 30, in steps more even there than linearly."""
+    if not values or any(isinstance(value, str | bool) for value in values):
+        return
+    positive = np.unique([value for value in values if value > 0])
+    span = positive[-1] / positive[0] if len(positive) and min(values) >= 0 else 1
+    if x in COSTS:
+        is_log = span >= 10
+    else:
+        is_log = x not in (*AXES, "block", "stream") and span >= 30
+        is_log = is_log and _unevenness(np.log(positive)) <= _unevenness(positive)
+    if is_log and min(values) > 0:
+        ax.set_xscale("log")
+    elif is_log:
+        ax.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
+    elif x in COSTS:
+        ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+    elif all(type(value) is int for value in values):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def new_axes() -> Axes:
-    return Figure(figsize=SIZE, layout="constrained").add_subplot()
+def _unevenness(values: Any) -> float:
+    return float(np.diff(values).max() / np.diff(values).min())
+
+
+def _set_limits(ax: Axes, view: View) -> None:
+    for name, limits, scale in (
+        ("xlim", view.xlim, ax.get_xscale()),
+        ("ylim", view.ylim, ax.get_yscale()),
+    ):
+        if limits and scale == "log" and limits[0] <= 0:
+            raise ValueError(f"{name} starts at {limits[0]:g}, but its axis is logarithmic")
+        if limits:
+            ax.set(**{name: limits})
+
+
+def _check_mathematics(text: str) -> None:
+    try:
+        MathTextParser("path").parse(text or " ")
+    except ValueError as error:
+        raise ValueError(
+            f"{text!r} is not valid mathematics: {str(error).splitlines()[-1]}"
+        ) from None
+
+
+def new_axes(style: str = "screen") -> Axes:
+    return Figure(figsize=SIZES[style], layout="constrained").add_subplot()
 
 
 def save(figure: Any, path: Path) -> None:
-    check_format(path)
-    if columns := _legend_columns(len(figure.axes[0].get_legend().get_texts())):
-        figure.set_figwidth(SIZE[0] + 2 + 3 * (columns - 1))
+    is_paper = figure.get_figwidth() == SIZES["paper"][0]
+    if not is_paper and (columns := legends.columns_beside(len(figure.axes[0].get_legend().texts))):
+        figure.set_figwidth(SIZES["screen"][0] + 2 + 3 * (columns - 1))
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
-        kind = path.suffix[1:].lower()
-        write_atomically(path, lambda file: figure.savefig(file, format=kind, dpi=200))
+        kind, dpi = path.suffix[1:].lower(), 600 if is_paper else 200
+        write_atomically(path, lambda file: figure.savefig(file, format=kind, dpi=dpi))

@@ -25,6 +25,7 @@ from mimodet.options import (
     Decibels,
     NonNegative,
     Options,
+    Rate,
     Seed,
     Setting,
     convert,
@@ -43,7 +44,6 @@ FORMAT = 1
 Blocks = Annotated[int, Field(ge=1, le=10_000)]
 Budget = Annotated[int, Field(ge=1, le=10**13)]
 ImageFormat = Literal["png", "pdf", "svg"]
-Rate = Annotated[float, Field(gt=0, lt=1)]
 
 _RULES = "min_errors", "max_vectors", "stop_below"
 _SPELLINGS = {"detector": "detectors", "bound": "bounds", "normalise": "normalize"}

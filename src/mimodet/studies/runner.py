@@ -15,6 +15,7 @@ from mimodet.progress import console
 from mimodet.results import plots
 from mimodet.results.directory import lock_directory
 from mimodet.results.tables import Table, to_csv
+from mimodet.results.views import Picture, Series, View, x_column
 from mimodet.simulation import experiment, runner
 from mimodet.simulation.experiment import Experiment
 from mimodet.studies import probes, report
@@ -103,12 +104,10 @@ class _Run:
             experiments.append(Experiment.load(file, **changes))
             results = runner.run(experiments[-1], folder)
         for metric in figure.plots:
-            drawn = plots.draw({"": results}, plots.new_axes(), metric)
+            drawn = plots.draw({"": results}, View(metric=metric))
             with despite_held_files():
                 plots.save(drawn, folder / f"{metric}.png")
-        data = _data(
-            results, plots.x_column(results), experiments[-1].metric or results.main_metric
-        )
+        data = _data(results, x_column(results), experiments[-1].metric or results.main_metric)
         self._first[name] = experiments, data
         is_one_point = len({(entry.value, entry.snr_db) for entry in results.entries}) == 1
         main = "blocks" if is_one_point and results.block_rows else "curves"
@@ -144,6 +143,7 @@ class _Run:
                     curves.setdefault(row["detector"], []).append(row)
             ax = plots.new_axes()
             ax.set_yscale("log")
+            series = [Series(label, "", rows) for label, rows in curves.items()]
             with despite_held_files():
-                plots.save(plots.draw_curves(curves, ax, data.x, metric), image)
+                plots.save(plots.draw_picture(Picture(series, data.x, metric), View(), ax), image)
         return data, list(images.values())

@@ -170,10 +170,10 @@ def test_a_network_s_layers_and_parameters(tmp_path):
     runpy.run_path(ROOT / "examples/own_network.py")
     settings = {"rx": RX, "tx": TX, "qam": 16, "snr": 10, "steps": 1}
     path = mimodet.train("lep", out=tmp_path / "w.safetensors", **settings).weights
-    two, five = (cost(f"lep:weights={path},layers={count}") for count in (2, 5))
-    assert five.parameters == 15
-    assert 2 < five.multiplications / two.multiplications < 2.6
-    assert 1 < five.multiplications / cost("ep:iterations=5").multiplications < 1.5
+    one, three = (cost(f"lep:weights={path},layers={count}") for count in (1, 3))
+    assert three.parameters == 12
+    assert 2 < three.multiplications / one.multiplications < 3.5
+    assert 1 < three.multiplications / cost("ep:iterations=3").multiplications < 1.5
 
 
 def test_what_our_searches_really_did():

@@ -102,8 +102,9 @@ def test_the_citation_has_this_version():
 
 
 def test_the_walkthrough_shows_the_example_which_tends_to_lmmse(command):
-    example = (ROOT / "examples/own_detector.py").read_text()
-    assert example.split("\n\n", 1)[1] in (ROOT / "docs/walkthrough.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/walkthrough.md").read_text(encoding="utf-8")
+    for name in ("detector", "network"):
+        assert (ROOT / f"examples/own_{name}.py").read_text().split("\n\n", 1)[1] in page
     command("list neumann --plugin", ROOT / "examples/own_detector.py")
     problem = case(128, 4, 9, 10, vectors=3)
     expected = problem.run("lmmse:unbiased=false").estimate

@@ -124,13 +124,13 @@ def test_the_example_gains_over_ep_from_the_command_line(command):
     flags = f"--plugin {EXAMPLE} --rx 12 --tx 8 --qam 16"
     out, _ = command(f"train lep {flags} --snr 15:21 --steps 150 --out w.safetensors")
     assert "--plugin" in out
-    line = f"simulate {flags} --snr 16,19 --vectors 4000 -d lep:weights=w.safetensors"
-    command(f"{line} --baseline ep:iterations=5 --out run")
-    assert float(read_csv("run/results.csv")[1]["ber_ratio_high"]) < 1
-    command(f"{line} --sweep layers=1,3,5 --out depth")
-    rates = [float(row["ser"]) for row in read_csv("depth/results.csv")[1::2]]
-    assert rates[0] > rates[1] > rates[2] == float(read_csv("run/results.csv")[1]["ser"])
-    assert "with 6 layers" in command(f"{line},layers=6", code=2)[1]
+    line = f"simulate {flags} --snr 17 --vectors 30000 -d lep:weights=w.safetensors"
+    command(f"{line} --baseline ep:iterations=3 --out run")
+    assert float(read_csv("run/results.csv")[0]["ber_ratio_high"]) < 1
+    command(f"{line} --sweep layers=1,2,3 --out depth")
+    rates = [float(row["ser"]) for row in read_csv("depth/results.csv")]
+    assert rates[0] > rates[1] > rates[2] == float(read_csv("run/results.csv")[0]["ser"])
+    assert "with 4 layers" in command(f"{line},layers=4", code=2)[1]
 
 
 def test_training_draws_the_number_of_streams(train, lep, monkeypatch):
@@ -176,10 +176,10 @@ def test_a_changed_module_is_noticed(command):
     flags = "--plugin net.py --rx 4 --tx 2 --qam 4 --snr 5"
     command(f"train lep {flags} --steps 2 --out w.safetensors")
     command(line := f"simulate {flags} -d lep:weights=w.safetensors --vectors 50 --out run")
-    Path("net.py").write_text(text.replace("0.02 * spread", "0.025 * spread"))
+    Path("net.py").write_text(text.replace("1e-3 *", "0.002 *"))
     assert "source of Iterations of lep has changed" in command(line)[1]
-    Path("net.py").write_text(text.replace("zeros(layers, 2)", "zeros(layers, 3)"))
-    assert "doubts is [5, 2] in the file and [5, 3] in the module" in command(line, code=2)[1]
+    Path("net.py").write_text(text.replace("zeros(layers, 3)", "zeros(layers, 4)"))
+    assert "doubts is [3, 3] in the file and [3, 4] in the module" in command(line, code=2)[1]
 
 
 @pytest.mark.parametrize("base", [Mine, mimodet.detectors.OAMPNet])

@@ -105,8 +105,11 @@ def test_against_the_cost(swept):
     rates = [row["ser"] for row in swept if (row["detector"], row["snr_db"]) == ("cg", 8)]
     assert ax.lines[0].get_ydata().tolist() == rates
     assert sorted(text.get_text() for text in ax.texts) == ["2", "5"]
-    with pytest.warns(UserWarning, match="of cg are left out"):
-        swept.plot(x="multiplications", target=1e-4)
+    with (
+        pytest.warns(UserWarning, match="are left out"),
+        pytest.raises(ValueError, match="no SNR for"),
+    ):
+        swept.plot(x="multiplications", target=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +122,7 @@ def test_a_sweep_over_decades(values, scale):
 
 
 def test_a_point_with_one_error_shows_how_little_it_says():
-    results = simulate(rx=8, tx=2, qam=4, snr="-2,2,5,9", vectors=2000)
+    results = simulate(rx=8, tx=2, qam=4, snr="-2,2,7,12", vectors=2000)
     few = [row for row in results if 0 < row["vector_errors"] < 5]
     assert len(few) == 1
     (ax,) = results.plot(intervals=False).axes

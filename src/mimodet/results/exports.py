@@ -20,6 +20,7 @@ from mimodet.results.views import (
     swept_details,
 )
 
+_COLUMN = r"@{\hspace{0.7em}}r"  # Closer than usual, so that six fit a journal's column.
 _DRAWING = "style title xlim ylim"
 _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {"-": "-{}", "\n": " ", '"': "''"}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -126,7 +127,7 @@ def for_latex(runs: Runs, view: View) -> str:
     ]
     below = rf"\multicolumn{{{len(columns)}}}{{@{{}}p{{0.95\linewidth}}@{{}}}}"
     below += rf"{{\footnotesize {' '.join(remarks)}}}"
-    opening = rf"\begin{{tabular}}{{@{{}}l{'r' * (len(columns) - 1)}@{{}}}}"
+    opening = rf"\begin{{tabular}}{{@{{}}l{_COLUMN * (len(columns) - 1)}@{{}}}}"
     return "\n".join(
         [opening, r"\hline", header, r"\hline", *body, r"\hline", below, r"\end{tabular}", ""]
     )

@@ -18,6 +18,7 @@ from mimodet.results.tables import RATES
 from mimodet.results.views import (
     AXES,
     COSTS,
+    NEEDED,
     Picture,
     Runs,
     Series,
@@ -55,19 +56,24 @@ def draw(runs: Runs, view: View, ax: Axes | None = None) -> Figure:
 def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure:
     (series, x, y, words, title), is_paper = picture, view.style == "paper"
     if not series:
-        raise ValueError(f"these results have no {y} to plot")
+        raise ValueError(f"these results have no {words if y == NEEDED else y} to plot")
     font: Any = _PAPER_TYPE if is_paper else {}
     ax = ax or new_axes(view.style)
     handles = [
         _draw_curve(ax, own, x, y, view, _look(n, own, is_paper)) for n, own in enumerate(series)
     ]
     labels, rows = [own.label for own in series], [row for own in series for row in own.rows]
+    if x in COSTS:
+        ax.margins(0.08)  # For the swept values beside the curves' ends.
     _scale_x(ax, x, [row[x] for row in rows if row[x] is not None])
     if y in RATES:
         ax.set_yscale("log")
         # An interval from one or two errors reaches far down, and would squeeze the curves.
         least = min(row[y] or row[f"{y}_high"] for row in rows)
         ax.set_ylim(max(least / 5, ax.get_ylim()[0]), min(1.2, ax.get_ylim()[1]))
+        rows = [
+            row for row in rows if not view.ylim or (row[y] or row[f"{y}_high"]) >= view.ylim[0]
+        ]
         if any(_is_vague(row, y) for row in rows):
             handles.append(
                 Line2D([], [], color="grey", marker="o", ms=3, mfc="w", ls=":", alpha=0.6)
@@ -176,7 +182,8 @@ def _scale_x(ax: Axes, x: str, values: list[Any]) -> None:
     elif is_log:
         ax.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
     elif x in COSTS:
-        ax.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
+        ax.xaxis.set_major_locator(MaxNLocator(5))
+        ax.xaxis.set_major_formatter("{x:,.0f}" if x == "multiplications" else "{x:g}")
     elif all(type(value) is int for value in values):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 

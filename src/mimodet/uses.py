@@ -29,6 +29,7 @@ class Use(Enum):
     CSI_ERROR = "csi_error"
     DOUBLE = "vectors or slots: block receivers compute in single precision"
     RULES = "the stopping rules, which vectors, slots or trials replace"
+    RARE = "rare"
     LOCAL = "a run on this machine: Dask's workers have their own threads"
     OWN_CLIENT = "a connection of its own, and a client is given"
     DIRECTORY = "out, the run directory"

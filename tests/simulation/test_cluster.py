@@ -58,10 +58,20 @@ def test_an_own_network_reaches_the_workers(pool, command):
     shutil.copy(ROOT / "examples/own_network.py", "mine.py")
     flags = "--plugin mine.py --rx 6 --tx 4 --qam 16 --snr 12"
     command(f"train lep {flags} --steps 5 --out w.safetensors")
-    line = f"simulate {flags} -d lep:weights=w.safetensors --sweep layers=2,5"
+    line = f"simulate {flags} -d lep:weights=w.safetensors --sweep layers=2,3"
     command(f"{line} --out here")
     command(f"{line} --out there --scheduler {pool[0].scheduler.address}")
     assert counts(read_csv("there/results.csv")) == counts(read_csv("here/results.csv"))
+
+
+def test_ladders_reach_the_workers(pool, command):
+    line = "simulate --rx 6 --tx 2 --qam 4 --snr 12,15 -d zf --rare --max-vectors 2048"
+    command(f"{line} --out here")
+    command(f"{line} --out there --scheduler {pool[0].scheduler.address}")
+    here, there = (
+        [row["ber"] for row in read_csv(f"{run}/results.csv")] for run in ("here", "there")
+    )
+    assert here == there
 
 
 @pytest.mark.parametrize("kind", OWN_PARTS)

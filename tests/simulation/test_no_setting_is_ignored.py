@@ -46,6 +46,7 @@ SETTINGS = {
     **{"snr": 1, "ebn0": 1, "sweep": "rx=3,4", "vectors": 288, "slots": 3, "trials": 2},
     **{"min_errors": 1, "max_vectors": 1, "stop_below": 0.9, "target": 0.1, "baseline": "lmmse"},
     **{"metric": "ver", "formats": "svg", "seed": 1},
+    **{"rare": True, "tolerance": 0.1, "max_ladders": 32},
 }
 OPTIONS = {
     **{"rx": 0.3, "tx": 0.3, "k": 20, "alpha": 0.5, "speed": 60, "min_speed": 0, "carrier": 2.8e10},

@@ -21,6 +21,7 @@ GROUPS = {
     "Flat channels, slots or blocks": "vectors_per_channel grid pilot_blocks data_blocks",
     "Receivers": "detectors bounds estimator turbo csi_error csi_aware noise_error precision",
     "Points and budget": "snr ebn0 sweep vectors slots trials min_errors max_vectors stop_below",
+    "Rare errors": "rare tolerance max_ladders",
     "Running and reporting": "target baseline metric formats seed threads scheduler",
 }
 
@@ -38,7 +39,8 @@ def simulate(
         list[str] | None, flag("name or name:key=value,... Repeatable.", "-d", "--detector")
     ] = None,
     bounds: Annotated[
-        list[str] | None, flag("Add a bound as a curve: mf (no interference) or ml.", "--bound")
+        list[str] | None,
+        flag("Add mf (no interference), ml, or the limit large-system.", "--bound"),
     ] = None,
     sweep: Annotated[
         list[str] | None,
@@ -77,6 +79,15 @@ def simulate(
         str | None, flag("End a point here at the latest. Default: 1e6.", metavar="N")
     ] = None,
     stop_below: Annotated[float | None, flag("Skip higher SNRs once BER is below this.")] = None,
+    rare: Annotated[
+        bool | None, flag("Reach rates too low to count, by splitting.", "--rare/--no-rare")
+    ] = None,
+    tolerance: Annotated[
+        float | None, flag("Their 95% interval, as a share. Default: 0.3.")
+    ] = None,
+    max_ladders: Annotated[
+        int | None, flag("End a curve here at the latest. Default: 512.")
+    ] = None,
     target: Annotated[float | None, flag("Report the SNR for this rate. Default: 1e-3.")] = None,
     baseline: Annotated[
         str | None, flag("Report each detector's gain in dB over this one.", metavar="DETECTOR")
@@ -141,6 +152,8 @@ def print_results(results: "Results", metric: str | None) -> None:
         "95% interval": lambda row: f"{row[f'{main}_low']:.1e} to {row[f'{main}_high']:.1e}",
         "SER": lambda row: _rate(row, "ser"),
     }
+    if "method" in rows[0]:
+        columns["method"] = lambda row: row["method"]
     if "code" in results.link:
         columns["coded BER"] = lambda row: _rate(row, "coded_ber")
     if "grid" in results.link:
@@ -160,6 +173,8 @@ def print_results(results: "Results", metric: str | None) -> None:
         "CPU µs per vector": lambda row: f"{row['seconds_per_vector'] * 1e6:,.1f}",
     }
     summary = results.summary()
+    if "method" in rows[0]:
+        columns["slope"] = lambda row: "" if row["slope"] is None else f"{row['slope']:.1f}"
     for key in ("multiplications", "parameters"):
         if any(key in row for row in summary):
             columns[key] = partial(_whole, key)

@@ -27,7 +27,7 @@ from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import borrow_batch, load_statistics
 from mimodet.engine.noise import warn_if_ambiguous
 from mimodet.engine.precision import beyond_single
-from mimodet.engine.problem import Estimate, Problem, make_problem, watched
+from mimodet.engine.problem import Estimate, Problem, make_problem, one_by_one, watched
 from mimodet.engine.request import Request, make_request
 from mimodet.engine.samples import Sample
 from mimodet.engine.standard_form import in_standard_form
@@ -187,7 +187,9 @@ class Detector(Algorithm):
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         """Write the beliefs of one chunk."""
         with ledger.Ledger():  # Detectors that it calls are not the run's own.
-            answer = self.estimate(make_problem(request, chunk))
+            answer = self.estimate(problem := make_problem(request, chunk))
+            if "rng" in vars(problem) and request.placement.identities is not None:
+                answer = one_by_one(self.estimate, request, chunk)
         if not isinstance(answer, Estimate):
             raise ValueError(f"{self} returned {type(answer).__name__}; expected an Estimate")
         mean = batch.mean.values[..., 0].view(request.dtype)

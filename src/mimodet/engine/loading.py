@@ -109,7 +109,8 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
     if request.prior is not None:
         _weigh_levels(lane_prior(request, chunk), batch)
     if Needs.RANDOMNESS in needs:
-        numbers = chunk.positions + request.placement.first_position
+        first, _, identities = request.placement
+        numbers = chunk.positions + first if identities is None else identities[chunk.positions]
         batch.position.values[:, :, 0], batch.position.values[:, :, 1] = numbers, numbers >> 32
         batch = batch._replace(key=make_key(request.seed, "detector"))
     yield batch

@@ -1,5 +1,6 @@
 """A chunk as plain NumPy arrays, and the answer that a NumPy detector gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
@@ -114,3 +115,14 @@ def make_problem(request: Request, chunk: Chunk) -> Problem:
     seed = (request.seed, request.placement.first_position + int(positions[0, 0]))
     prior = None if request.prior is None else prior_llrs(request, positions)
     return Problem(y, H[:, None], noise, request.qam, prior, seed)
+
+
+def one_by_one(estimate: Callable[[Problem], Estimate], request: Request, chunk: Chunk) -> Estimate:
+    """The means, with a generator for each vector that its identity fixes. H is not shared."""
+    whole, means = make_problem(request, chunk), []
+    for row, identity in enumerate(
+        cast(Numbers, request.placement.identities)[chunk.positions.ravel()]
+    ):
+        y, H, noise = (own[row : row + 1] for own in (whole.y, whole.H, whole.noise_var))
+        means.append(estimate(Problem(y, H, noise, whole.qam, None, (request.seed, identity))).mean)
+    return Estimate(np.concatenate(means))

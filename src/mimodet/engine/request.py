@@ -35,6 +35,7 @@ class Placement(NamedTuple):
 
     first_position: int
     usual_count: int  # Of vectors in a batch.
+    identities: Numbers | None = None  # For each vector's random numbers, in place of its position.
 
 
 @dataclass(frozen=True, eq=False)

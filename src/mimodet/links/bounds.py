@@ -31,6 +31,7 @@ class Bound(Algorithm):
 
     soft_revision: ClassVar[int] = 1
     takes_prior: ClassVar[bool] = False
+    _word: ClassVar[str] = "bound"  # It ends the curve's label.
     _ignores = frozenset([Use.GIVEN_H, Use.GIVEN_NOISE, Use.PILOTS])
 
     demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
@@ -126,6 +127,18 @@ class MLBound(Bound):
         return Detection(qam, qam.nearest(best), best)
 
 
+@dataclass(frozen=True)
+class LargeSystem(Bound):
+    """The optimal detector's rates as both sizes grow, for Rayleigh channels and square QAM.
+
+    It is a limit and no bound: at a finite size a detector may lie on either side. Guo and Verdú,
+    "Randomly Spread CDMA: Asymptotics via Statistical Physics", 2005.
+    """
+
+    name = "large-system"
+    _word = "limit"
+
+
 def _column_power(H: Numbers) -> Numbers:
     """[C, 1, tx]"""
     parts = H.view(H.real.dtype)
@@ -133,4 +146,4 @@ def _column_power(H: Numbers) -> Numbers:
     return power[:, None, ::2] + power[:, None, 1::2]
 
 
-BOUNDS = Kind("bound", "--bound", Bound, (MatchedFilterBound, MLBound))
+BOUNDS = Kind("bound", "--bound", Bound, (MatchedFilterBound, MLBound, LargeSystem))

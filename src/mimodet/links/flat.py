@@ -10,9 +10,11 @@ from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.engine.base import Detector
 from mimodet.links.base import Link
-from mimodet.links.bounds import Bound
-from mimodet.links.scores import Scores, score_messages, score_symbols
+from mimodet.links.bounds import Bound, LargeSystem
+from mimodet.links.limit import error_rates
+from mimodet.links.scores import PerUnit, Scores, score_messages, score_symbols
 from mimodet.links.transmission import Transmission
+from mimodet.modulation.qam import square_qam
 from mimodet.receivers.turbo import Turbo, extrinsic
 
 
@@ -44,6 +46,12 @@ class FlatLink(Link):
         return self._each(draws, receivers, partial(self._receive, sent, messages))
 
     def _receive(self, sent: Transmission, messages: Numbers | None, detector: Detector) -> Scores:
+        if isinstance(detector, LargeSystem):
+            rates = error_rates(
+                self.rx, self.tx, square_qam(detector.name, self.qam), sent.noise_var
+            )
+            each = {name: PerUnit(np.full(len(sent.y), rate), 1) for name, rate in rates.items()}
+            return Scores(len(sent.y), 0.0, each, is_exact=True)
         found, seconds = detector.serve(sent.request(self.is_soft))
         if self.multiplex is None or messages is None:
             return score_symbols(sent.indices, found, seconds, len(sent.y))

@@ -32,6 +32,7 @@ class Scores:
     measures: dict[str, PerUnit] = field(default_factory=dict)
     streams: dict[str, ByStream] = field(default_factory=dict)
     spent: Spent = field(default_factory=Spent)
+    is_exact: bool = False  # Whether the measures are expected values, from a formula.
 
     def adding(self, more: dict[str, PerUnit]) -> "Scores":
         return replace(self, measures=self.measures | more)

@@ -76,6 +76,14 @@ def point_needed(curve: Curve, target: float) -> Span:
     )
 
 
+def slope(curve: Curve) -> float | None:
+    """The decades that the rate falls in 10 dB, over the last two points that are firm."""
+    firm = [reading for reading in curve if 0 < reading.span.high < 3 * reading.span.low]
+    if len(firm) < 2:
+        return None
+    return 10 * math.log10(firm[-2].span.value / firm[-1].span.value) / (firm[-1].x - firm[-2].x)
+
+
 def _brackets(above: float, below: float, target: float) -> bool:
     return above >= target >= below and above > below
 

@@ -15,6 +15,7 @@ from mimodet.links.scores import ByStream, Scores
 
 RISK = 0.05  # The chance that an interval misses, unless a caller asks for another.
 GROUPS = 64
+COUNTING, SPLITTING, FORMULA = "counting", "splitting", "formula"  # How a rate is found.
 
 
 @lru_cache(maxsize=16)
@@ -109,6 +110,21 @@ class Sums:
         independent = rate * (1 - rate) / max(self._variance(risk), rate * (1 - rate) / self.trials)
         return float(special.betaincinv(rate * independent, (1 - rate) * independent, level))
 
+    @property
+    def carriers(self) -> float:
+        """As how many equal units the total is spread."""
+        return self.total / self.squares * self.total if self.squares else 0.0
+
+    def ladder_interval(self, risk: float = RISK) -> tuple[float, float]:
+        """For a rate that each unit estimates without bias, but with a long upper tail.
+
+        So the upper end allows for one more unit, as large as the largest.
+        """
+        if not self.total:
+            return 0.0, 1.0
+        more = self + Sums(1, 1, self.largest, self.largest**2)
+        return self.mean_interval(risk)[0], min(more.mean_interval(risk)[1], 1.0)
+
     def mean_interval(self, risk: float = RISK) -> tuple[float, float]:
         """For a positive quantity that is no rate: normal, on a log scale."""
         if self.units < 2 or self.total == 0:
@@ -157,12 +173,17 @@ class Tally:
     sums: dict[str, Sums] = field(default_factory=dict)
     streams: dict[str, StreamSums] = field(default_factory=dict)  # Format 1 counted none of these.
     spent: Spent = field(default_factory=Spent)  # Formats before 4 counted nothing.
+    method: str = COUNTING  # By splitting, a draw is a ladder, and its total is its estimate.
 
     @classmethod
     def of(cls, scores: Scores) -> "Tally":
         sums = {name: Sums.of(*measure) for name, measure in scores.measures.items()}
         streams = {name: StreamSums.of(measure) for name, measure in scores.streams.items()}
-        return cls(scores.units, sums["vector"].trials, scores.seconds, sums, streams, scores.spent)
+        sizes, method = (
+            (scores.units, sums["vector"].trials),
+            FORMULA if scores.is_exact else COUNTING,
+        )
+        return cls(*sizes, scores.seconds, sums, streams, scores.spent, method)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -172,7 +193,15 @@ class Tally:
             _added(self.sums, other.sums),
             _added(self.streams, other.streams),
             self.spent + other.spent,
+            other.method,
         )
+
+    def interval(self, name: str, risk: float = RISK) -> tuple[float, float]:
+        """Of an error rate."""
+        sums = self.sums[name]
+        if self.method == FORMULA:
+            return sums.mean, sums.mean
+        return (sums.ladder_interval if self.method == SPLITTING else sums.rate_interval)(risk)
 
     @property
     def deciding(self) -> Sums:

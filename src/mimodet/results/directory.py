@@ -95,7 +95,9 @@ class RunDirectory:
             write_text(self.path / name, text)
 
     def save_state(self) -> None:
-        started = [entry for entry in self.results.entries if entry.tally.draws]
+        started = [
+            entry for entry in self.results.entries if entry.tally.draws + entry.ladders.draws
+        ]
         results = dataclasses.asdict(dataclasses.replace(self.results, entries=started))
         state = {"format": FORMAT, "runs": self._runs, "results": results}
         self._write(STATE, json.dumps(state, indent=1, ensure_ascii=False) + "\n")

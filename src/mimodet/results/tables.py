@@ -13,8 +13,8 @@ from scipy import special
 
 from mimodet.engine.ledger import Spent
 from mimodet.options import unknown
-from mimodet.results.comparisons import Curve, Reading, Span, gain, point_needed, ratio
-from mimodet.results.counts import RISK, Sums, Tally
+from mimodet.results.comparisons import Curve, Reading, Span, gain, point_needed, ratio, slope
+from mimodet.results.counts import COUNTING, FORMULA, RISK, Sums, Tally
 from mimodet.results.sentences import in_words
 from mimodet.revisions import Record
 
@@ -26,7 +26,7 @@ RATES = {"ber": "bit", "ser": "symbol", "ver": "vector", "coded_ber": "coded_bit
 SLOT_METRICS = ["throughput", "channel_nmse_db"]
 METRICS = [*RATES, "nmse_db", "work", "multiplications", *SLOT_METRICS]
 _COLUMNS = {*METRICS, "detector", "vectors", "block", "stream", "accepted", "paired", "cut_short"}
-_COLUMNS |= {"parameters", "note"}
+_COLUMNS |= {"parameters", "note", "method", "slope"}
 _MEANS = {  # Likewise for the other metrics.
     "nmse_db": "squared_error",
     "channel_nmse_db": "channel_error",
@@ -48,6 +48,17 @@ class Entry:
     parts: dict[str, Record] = field(default_factory=dict)  # All that decides the tally, by role.
     note: str = ""  # What a reader of this curve must know.
     parameters: int | None = None  # Trained ones, for a network.
+    ladders: Tally = field(default_factory=Tally)  # Beside the plain tally, where errors are rare.
+
+    @property
+    def shown(self) -> Tally:
+        """That of the two whose interval is narrower."""
+        if not (self.ladders.deciding.total and self.tally.draws):
+            return self.ladders if self.ladders.deciding.total else self.tally
+        (low, high), (plain_low, plain_high) = (
+            t.interval("bit") for t in (self.ladders, self.tally)
+        )
+        return self.ladders if low * plain_high > plain_low * high else self.tally
 
     @property
     def values(self) -> tuple[Value, ...]:
@@ -63,16 +74,16 @@ class Entry:
         """The metric as a point of a curve at x, if it was counted."""
         if metric == "multiplications" and (spent := self.tally.spent).is_known:
             return Reading(x, Span(*spent.interval(-float(special.ndtri(risk / 2)))))
-        sums = self.tally.sums.get((RATES | _MEANS).get(metric, ""))
-        if sums is None:
+        tally = self.shown
+        if (sums := tally.sums.get((RATES | _MEANS).get(metric, ""))) is None:
             return None
-        ends = sums.rate_interval(risk) if metric in RATES else sums.mean_interval(risk)
+        ends = tally.interval(RATES[metric], risk) if metric in RATES else sums.mean_interval(risk)
         value, low, high = sums.mean, *ends
         if metric.endswith("_db"):
             power = self.tally.sums["channel_power"].mean if metric == "channel_nmse_db" else 1
             shares = (number / (power or 1.0) for number in (value, low, high))
             value, low, high = (10 * math.log10(max(share, 1e-30)) for share in shares)
-        return Reading(x, Span(value, low, high), sums)
+        return Reading(x, Span(value, low, high), None if tally.method == FORMULA else sums)
 
 
 @dataclass
@@ -123,7 +134,7 @@ class Table:
     def _streams_of(self, entry: Entry) -> list[Row]:
         rows: dict[int, Row] = {}
         for column, name in RATES.items():
-            each = entry.tally.streams[name].each() if name in entry.tally.streams else []
+            each = entry.tally.streams[name].each() if name in entry.shown.streams else []
             for stream, sums in enumerate(each, 1):
                 rows.setdefault(stream, self._naming(entry) | {"stream": stream})
                 rows[stream] |= _rate(column, name, sums) if sums.trials else {}
@@ -139,7 +150,10 @@ class Table:
     def rows(self) -> list[Row]:
         entries = self.ordered()
         rivals = [entry for entry in entries if entry.label == self.baseline]
-        return [self._row(entry) | self._ratio_to_baseline(entry, rivals) for entry in entries]
+        rows = [self._row(entry) | self._ratio_to_baseline(entry, rivals) for entry in entries]
+        if {*(methods := [entry.shown.method for entry in entries])} <= {COUNTING}:
+            return rows
+        return [row | {"method": method} for row, method in zip(rows, methods, strict=True)]
 
     @property
     def superseded_rows(self) -> list[Row]:
@@ -155,7 +169,7 @@ class Table:
         labels = list(dict.fromkeys(label for label, _ in curves))
         order = {curve: (labels.index(curve[0]), i) for i, curve in enumerate(curves)}
         entries = sorted(self.entries, key=lambda e: (order[e.label, e.value], e.snr_db))
-        return [entry for entry in entries if entry.tally.draws]
+        return [entry for entry in entries if entry.shown.draws]
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -165,11 +179,12 @@ class Table:
         return {"detector": entry.label, **swept, "snr_db": entry.snr_db, "ebn0_db": entry.ebn0_db}
 
     def _row(self, entry: Entry) -> Row:
-        tally, sums = entry.tally, entry.tally.sums
+        tally, sums = entry.shown, entry.shown.sums
         row = self._naming(entry) | {"vectors": tally.vectors}
         for column, name in RATES.items():
-            if name in sums:
-                row |= _rate(column, name, sums[name])
+            if reading := entry.read(column, 0):
+                errors = sums[name].total if tally.method == COUNTING else None
+                row |= {f"{name}_errors": errors} | _columns(column, reading.span)
         for column in _MEANS:
             if reading := entry.read(column, 0):
                 row |= _columns(column, reading.span)
@@ -219,6 +234,7 @@ class Table:
             row |= zip(self.swept_columns, entries[0].values, strict=False)
             row[f"target_{metric}"] = target
             row[f"{self.axis}_needed"] = if_finite(point_needed(own, target).value)
+            row["slope"] = slope(own)
             row |= _costs(entries, row[f"{self.axis}_needed"], self.axis)
             if baseline is not None:
                 rivals = (c for c in curves if c[0] == baseline and entries[0].meets(curves[c][0]))
@@ -251,8 +267,10 @@ def _costs(entries: list[Entry], at: float | None = None, axis: str = "snr_db") 
             row[name] = float(np.mean(values) if at is None else np.interp(at, points, values))
     if entries[0].parameters is not None:
         row["parameters"] = entries[0].parameters
-    seconds = sum(entry.tally.seconds for entry in entries)
-    return row | {"seconds_per_vector": seconds / sum(entry.tally.vectors for entry in entries)}
+    # A ladder's draws are all hard ones, so its time serves only if there is no other.
+    tallies = [e.tally for e in entries if e.tally.draws] or [e.ladders for e in entries]
+    seconds, vectors = sum(t.seconds for t in tallies), sum(t.vectors for t in tallies)
+    return row | {"seconds_per_vector": seconds / vectors}
 
 
 def _note(entries: list[Entry]) -> str:

@@ -225,7 +225,7 @@ def _series(run: Table, rows: list[Row], x: str, shows_point: bool, ending: str)
 
 
 def is_bound(row: Row) -> bool:
-    return "-bound" in row["detector"]
+    return "-bound" in row["detector"] or "-limit" in row["detector"]
 
 
 def _drawable(series: list[Series], x: str, y: str) -> list[Series]:

@@ -16,7 +16,6 @@ import mimodet
 from mimodet.extras import require
 from mimodet.kernels.threads import threads
 from mimodet.progress import console
-from mimodet.results.counts import Tally
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_algorithms, curve_parts
 from mimodet.simulation.schedule import Task
@@ -67,13 +66,11 @@ def _unpack(packed: bytes) -> list[Curve]:
     return curves
 
 
-def _run(packed: bytes, bundle: list[Any]) -> tuple[list[list[Tally]], float]:
+def _run(packed: bytes, bundle: list[Any]) -> tuple[list[list[Any]], float]:
     curves, start, outcomes = _unpack(packed), time.perf_counter(), []
     with threads(1):  # Dask runs a task on each of a worker's threads.
-        for point, first, stop, numbers in bundle:
-            detectors = [curves[number].receiver for number in numbers]
-            scores = curves[numbers[0]].link.run(point, first, stop, detectors)
-            outcomes.append(list(map(Tally.of, scores)))
+        for job, numbers in bundle:
+            outcomes.append(job(curves[numbers[0]].link, [curves[n].receiver for n in numbers]))
     return outcomes, time.perf_counter() - start
 
 
@@ -164,15 +161,12 @@ class ClusterWorkers(Workers):
         return self._size
 
     def submit(self, bundle: list[Task]) -> Any:
-        jobs = [
-            (task.point, task.start, task.stop, [self._numbers[id(c.curve)] for c in task.cells])
-            for task in bundle
-        ]
+        jobs = [(task.job, [self._numbers[id(c.curve)] for c in task.cells]) for task in bundle]
         with self._connected():
             future = self._client.submit(self._run, self._curves, jobs, pure=False)
             return _Delivery(self._client, future)
 
-    def result(self, future: Any, seconds: float) -> list[list[Tally]] | None:
+    def result(self, future: Any, seconds: float) -> list[list[Any]] | None:
         with self._connected():
             if not wait([future.arrival], seconds).done:
                 return None

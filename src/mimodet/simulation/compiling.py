@@ -59,6 +59,7 @@ def _jobs(word: str, cls: Any, rare: bool) -> Iterator[ahead.Job]:
             yield from cls()._jobs(sample)[:-1]
             yield partial(sample.detect, cls())
         yield partial(_simulate, detectors=["mf"])
+        yield from [partial(_simulate, detectors=["mf"], rare=True, min_errors=10**6)] * rare
     elif word == "receiver":
         for tx, rx in (2, 4), (4, 32):
             yield partial(_simulate, **_SLOT, detectors=[name], rx=rx, tx=tx)

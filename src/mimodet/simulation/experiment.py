@@ -52,6 +52,7 @@ _RIVALS = {
     "snr": ["ebn0"],
     "ebn0": ["snr"],
     "vectors": ["trials", "slots", *_RULES],
+    "rare": ["vectors"],
     "slots": ["vectors", *_RULES],
     "trials": ["vectors", *_RULES],
     **{rule: ["vectors", "trials", "slots"] for rule in _RULES},
@@ -175,7 +176,9 @@ class Receivers(Options):
 class Budgets(Options):
     """The points, and how long each is simulated."""
 
-    _only_with: ClassVar = dict.fromkeys(_RULES, (Use.RULES,))
+    _only_with: ClassVar = dict.fromkeys(_RULES, (Use.RULES,)) | dict.fromkeys(
+        ("tolerance", "max_ladders"), (Use.RARE,)
+    )
 
     snr: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
     ebn0: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
@@ -186,6 +189,9 @@ class Budgets(Options):
     min_errors: Budget = 100
     max_vectors: Budget = 1_000_000
     stop_below: Rate | None = None
+    rare: bool = False
+    tolerance: Rate = 0.3  # Half of a ladder's interval, over its rate.
+    max_ladders: Annotated[int, Field(ge=16, le=10**6, multiple_of=4)] = 512
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -245,6 +251,10 @@ class Experiment(Running, Budgets, Receivers, Layout, Users, ChannelChoice):
             raise ValueError("trials is for block experiments, where it takes the place of vectors")
         if self.turbo and (self.code is None or self.data_blocks):
             raise ValueError("turbo needs a code, and is not for block experiments")
+        if self.rare and (self.code or self.grid or self.data_blocks):
+            raise ValueError("rare is for flat links without a code, a grid or blocks")
+        if self.rare and self.vectors:
+            raise ValueError("expected rare or a fixed number of vectors, not both")
         if self.metric not in (None, *METRICS):
             raise unknown("metric", self.metric, METRICS)
         if self.metric in ("coded_ber", "bler") and self.code is None and not self.data_blocks:

@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from mimodet.channels.choice import open_channel, size_of
+from mimodet.channels.rayleigh import Rayleigh
 from mimodet.coding.users import choose_users
 from mimodet.engine.base import Detector
 from mimodet.files.constellations import choose_modulation
 from mimodet.limits import MAX_POINTS, check_memory
 from mimodet.links.base import Link
 from mimodet.links.blocks import BlockLink
-from mimodet.links.bounds import BOUNDS
+from mimodet.links.bounds import BOUNDS, LargeSystem
 from mimodet.links.flat import FlatLink
+from mimodet.links.rare.population import gaussians_of
 from mimodet.links.slots import SlotLink
+from mimodet.modulation.qam import square_qam
 from mimodet.options import unknown
 from mimodet.parts import kind_of
 from mimodet.receivers.registry import Choice, choose
@@ -104,7 +107,8 @@ def _choices(experiment: Experiment) -> dict[str, Choice]:
         )
     for spec in experiment.bounds:
         name, colon, options = spec.partition(":")
-        named.append((f"{name}-bound{colon}{options}", choose(BOUNDS.build(spec))))
+        bound = BOUNDS.build(spec)
+        named.append((f"{name}-{bound._word}{colon}{options}", choose(bound)))
     last, choices = dict(named), {}
     for label, choice in named:
         if choice[:2] != last[label][:2]:
@@ -154,6 +158,8 @@ def _make_link(experiment: Experiment) -> Link:
     }
     names = (field.name for field in dataclasses.fields(kind))
     link = kind(**{name: settled.get(name, getattr(experiment, name)) for name in names})
+    if experiment.rare:
+        gaussians_of(link.channel, rx, tx)
     numbers = link.block * (
         link.channels_per_draw * rx * tx + 4 * link.vectors_per_draw * (rx + tx)
     )
@@ -181,6 +187,11 @@ def _receiver(variant: _Variant) -> Algorithm:
     receiver = (
         receiver if isinstance(receiver, link.takes) else link.around(receiver, choice.around)
     )
+    if isinstance(receiver, LargeSystem):
+        is_plain = isinstance(link, FlatLink) and isinstance(link.channel, Rayleigh)
+        if not is_plain or link.code or len(set(link.gains)) > 1:
+            raise ValueError("large-system is for flat Rayleigh channels, equal powers and no code")
+        square_qam(receiver.name, link.qam)
     link.check(receiver)
     return receiver
 

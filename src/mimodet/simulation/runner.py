@@ -17,6 +17,7 @@ from mimodet.results.results import Results
 from mimodet.results.tables import Entry, Table
 from mimodet.simulation import provenance
 from mimodet.simulation.caveats import about_network, find_caveats
+from mimodet.simulation.climbs import Climbs
 from mimodet.simulation.cluster import cluster_workers
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Plan, make_plan
@@ -65,6 +66,7 @@ def run(
     is_exact = only is not None or experiment.exact_draws(1) is not None
     offers = {
         Use.RULES: experiment.exact_draws(1) is None,
+        Use.RARE: experiment.rare,
         Use.LOCAL: client is None and experiment.scheduler is None,
         Use.OWN_CLIENT: client is None,
         Use.DIRECTORY: out is not None,
@@ -83,10 +85,15 @@ def run(
             record = provenance.record(experiment, plan)
             directory = stack.enter_context(open_directory(out, results, record))
             results, save = directory.results, directory.save_state
-        schedule = Schedule(experiment, _cells(experiment, plan, results, only), is_exact)
+        cells = _cells(experiment, plan, results, only)
         try:
             with progress_bars(progress) as report:
-                _work_through(schedule, workers, save, report)
+                _work_through(Schedule(experiment, cells, is_exact), workers, save, report)
+                climbs = Climbs(experiment, cells)
+                for _ in ("pilots", "ladders"):
+                    _work_through(climbs, workers, save, report)
+            for caveat in climbs.caveats():
+                warnings.warn(caveat, stacklevel=3)
         finally:
             if out is not None:
                 directory.save_state()
@@ -124,7 +131,7 @@ def _cells(experiment: Experiment, plan: Plan, results: Table, only: Budgets | N
 
 
 def _work_through(
-    schedule: Schedule, workers: Workers, save: Callable[[], None], report: Report
+    schedule: Schedule | Climbs, workers: Workers, save: Callable[[], None], report: Report
 ) -> None:
     upcoming = schedule.tasks()
     flying: deque[tuple[list[Task], Any]] = deque()

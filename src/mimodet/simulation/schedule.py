@@ -6,13 +6,15 @@ at whole blocks only. So the counts do not depend on workers, timing or interrup
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mimodet.links.base import Link
-from mimodet.results.counts import Tally
+from mimodet.results.counts import FORMULA, Tally
 from mimodet.results.tables import Entry
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Curve
+
+_MOST_COUNTED = 200_000  # Vectors at a point, with rare. The ladders take as many for three rungs.
 
 
 @dataclass(eq=False)
@@ -26,14 +28,22 @@ class Cell:
     limit: int  # Of draws.
     issued: int = 0
     too_low: bool = False  # This point or a lower one has ended below stop_below.
+    is_rare: bool = False  # Errors are too rare to count at this point, or at a lower one.
     finished: bool = False
 
 
-class Task(NamedTuple):
-    link: Link
+@dataclass(frozen=True)
+class Counting:
     point: float
     start: int
     stop: int
+
+    def __call__(self, link: Link, receivers: list[Any]) -> list[Any]:
+        return list(map(Tally.of, link.run(self.point, self.start, self.stop, receivers)))
+
+
+class Task(NamedTuple):
+    job: Any  # It takes the cells' link and their receivers, and returns a result for each cell.
     cells: list[Cell]
 
 
@@ -48,13 +58,13 @@ class Schedule:
 
     def describe(self, task: Task) -> list[tuple[str, float]]:
         """Progress bars for the whole run and for the task's point."""
-        key = task.point, id(task.link)
+        key = task.job.point, id(task.cells[0].curve.link)
         number, count = list(self._groups).index(key), len(self._groups)
         done = min(self._progress(cell) for cell in self._groups[key])
         vectors = max(cell.entry.tally.vectors for cell in self._groups[key])
         return [
             (f"point {number + 1} of {count}", (number + done) / count),
-            (f"{task.point:g} dB: {vectors:,} vectors", done),
+            (f"{task.job.point:g} dB: {vectors:,} vectors", done),
         ]
 
     def _progress(self, cell: Cell) -> float:
@@ -68,10 +78,23 @@ class Schedule:
         rules, tally, link = self._experiment, cell.entry.tally, cell.curve.link
         if cell.before is not None and cell.before.too_low:
             cell.finished = cell.too_low = True
+        if cell.before is not None and cell.before.is_rare:
+            cell.finished = cell.is_rare = True
         if not cell.finished:
-            enough = tally.draws % link.block == 0 and tally.deciding.hit >= rules.min_errors
+            is_whole, hit = tally.draws % link.block == 0, tally.deciding.hit
+            enough = is_whole and (hit >= rules.min_errors or tally.method == FORMULA)
             cell.finished = tally.draws >= cell.limit or (self._adaptive and enough)
-            if cell.finished and self._adaptive and rules.stop_below is not None:
+            if rules.rare and not enough and tally.method != FORMULA and tally.draws:
+                # Three more errors might have come by chance.
+                most = min(cell.limit, _MOST_COUNTED // link.vectors_per_draw)
+                is_hopeless = is_whole and (hit + 3) * most < rules.min_errors * tally.draws
+                cell.finished = cell.is_rare = cell.finished or is_hopeless
+            if (
+                cell.finished
+                and self._adaptive
+                and rules.stop_below is not None
+                and not cell.is_rare
+            ):
                 cell.too_low = tally.deciding.mean < rules.stop_below
         return cell.finished
 
@@ -85,7 +108,7 @@ class Schedule:
                 stop = min(start - start % link.block + link.block, *(c.limit for c in served))
                 for cell in served:
                     cell.issued = stop
-                yield Task(link, point, start, stop, served)
+                yield Task(Counting(point, start, stop), served)
 
     def is_wanted(self, task: Task) -> bool:
         # A list, because each cell must be brought up to date.

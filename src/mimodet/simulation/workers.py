@@ -8,7 +8,6 @@ from typing import Any
 from mimodet.kernels import threads
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.stopping import abandon_on_exit
-from mimodet.results.counts import Tally
 from mimodet.simulation.schedule import Task
 
 
@@ -23,13 +22,12 @@ class Workers:
         return 1
 
     def submit(self, bundle: list[Task]) -> Any:
-        def run(task: Task) -> list[Tally]:
-            detectors = [cell.curve.receiver for cell in task.cells]
-            return list(map(Tally.of, task.link.run(task.point, task.start, task.stop, detectors)))
+        def run(task: Task) -> list[Any]:
+            return task.job(task.cells[0].curve.link, [cell.curve.receiver for cell in task.cells])
 
         return threads.submit(lambda: [run(task) for task in bundle])
 
-    def result(self, future: Any, seconds: float) -> list[list[Tally]] | None:
+    def result(self, future: Any, seconds: float) -> list[list[Any]] | None:
         """None if the bundle is still running after that time."""
         return future.result() if wait([future], seconds).done else None
 

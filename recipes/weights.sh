@@ -1,4 +1,4 @@
-# The shipped weights. `make weights` runs this in their folder, in about half an hour.
+# The shipped weights. `make weights` runs this in their folder, in about two hours.
 set -e
 train() { mimodet train "$@" --qam 4 --threads 1; }
 
@@ -17,3 +17,16 @@ for name in ths scalable-tpg tpg; do
     train $name --rx 64 --tx 100 --snr 17:20 --batch 4 --out $name-64x100.safetensors
     train $name --rx 96 --tx 150 --snr 17:19 --batch 3 --out $name-96x150.safetensors
 done
+
+# 16-QAM. The steps give oampnet2 and mmnet-iid as many vectors as their authors' code does.
+train16() { mimodet train "$@" --qam 16 --threads 1; }
+for network in oampnet,2000 oampnet2,2000 mmnet-iid,10000; do
+    name=${network%,*} steps=${network#*,}
+    train16 $name --rx 64 --tx 32 --snr 11:17 --steps $steps --out $name-64x32-16qam.safetensors
+    train16 $name --rx 64 --tx 32 --snr 16:22 --steps $steps --channel kronecker:rx=0.6,tx=0.6 \
+        --out $name-64x32-16qam-kronecker.safetensors
+done
+
+# Most steps have eight streams, where errors are commonest.
+train16 gepnet --rx 8 --tx 2,4,6,8,8,8,8,8,8,8,8,8,8,8,8,8 --snr 16:24 --steps 20000 \
+    --mixed-precision --out gepnet-8x8-16qam.safetensors

@@ -43,6 +43,7 @@ def build(name, rx, tx):
         return detector
     out = Path(_folder.name) / f"{name}-{rx}-{tx}.safetensors"
     settings = {"qam": 4, "snr": "-8:10", "steps": 40, "batch": 2, "incremental": False}
+    settings["threads"] = 1  # Idle ones would spin on the other test process's core.
     if name == "gepnet":  # It starts from random weights.
         settings |= {"steps": 150, "batch": 32, "learning_rate": 0.01, "snr": "-10:10"}
         return mimodet.train("gepnet:layers=2", out=out, rx=rx, tx=tx, **settings)

@@ -65,3 +65,37 @@ def test_error_rates_beside_lmmse():
     lmmse, prlcgnet, *nonlinear = simulate(**link, detectors=specs, vectors=8000)
     assert prlcgnet["ser"] == pytest.approx(lmmse["ser"], rel=0.2)
     assert max(row["ser"] for row in nonlinear) < 0.2 * lmmse["ser"]
+
+
+@pytest.mark.parametrize(
+    ("channel", "snr", "option"),
+    [("rayleigh", 14, ""), ("kronecker:rx=0.6,tx=0.6", 19, ":weights=kronecker")],
+)
+def test_oampnet2_is_at_least_level_with_oampnet(channel, snr, option):
+    link = {"rx": 64, "tx": 32, "snr": snr, "channel": channel, "vectors_per_channel": 8}
+    specs = [f"oampnet2{option}", f"oampnet{option}", "lmmse"]
+    second, first, lmmse = simulate(**link, detectors=specs, baseline=specs[1], vectors=8000)
+    assert second["ber_ratio"] < 1.02
+    assert first["ser"] < 0.5 * lmmse["ser"]
+
+
+def test_correlated_channels_point_to_their_weights():
+    link = {"rx": 64, "tx": 32, "snr": 16, "channel": "kronecker:rx=0.6,tx=0.6", "vectors": 8}
+    with pytest.warns(UserWarning, match="try weights=kronecker"):
+        simulate(**link, detectors="mmnet-iid")
+
+
+@cache
+def gepnet():
+    return simulate(rx=8, tx=8, snr=20, detectors=["gepnet", "ep:start=textbook"], vectors=4000)
+
+
+def test_gepnet_beats_ep_and_says_how_little_it_was_trained():
+    network, ep = gepnet()
+    assert network["ser"] < ep["ser"]
+    assert "0.64 million vectors, and its authors' on 250 million" in gepnet().summary()[0]["note"]
+
+
+def test_gepnet_serves_fewer_streams():
+    network, lmmse = simulate(rx=8, tx=5, snr=17, detectors=["gepnet", "lmmse"], vectors=2000)
+    assert network["ser"] < 0.5 * lmmse["ser"]

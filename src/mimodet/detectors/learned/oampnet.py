@@ -17,6 +17,7 @@ class OAMPNet(Unfolded):
 
     name = "oampnet"
     any_size = True
+    _authors_vectors = 1e7
 
     def shapes(self, rx: int, tx: int, layers: int) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(("gamma", "theta"), (layers,))

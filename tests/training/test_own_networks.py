@@ -59,7 +59,9 @@ def train(tmp_path):
     mimodet.register(Mine)
 
     def run(spec, **more):
-        settings = SIZE | {"snr": 12, "steps": 1, "learning_rate": 1e-9, "batch": 8} | more
+        settings = (
+            SIZE | {"snr": 12, "steps": 1, "learning_rate": 1e-9, "batch": 8, "threads": 1} | more
+        )
         return mimodet.train(spec, out=tmp_path / "w.safetensors", **settings)
 
     return run
@@ -122,7 +124,7 @@ def test_every_kind_of_link(train, link):
 
 def test_the_example_gains_over_ep_from_the_command_line(command):
     flags = f"--plugin {EXAMPLE} --rx 12 --tx 8 --qam 16"
-    out, _ = command(f"train lep {flags} --snr 15:21 --steps 150 --out w.safetensors")
+    out, _ = command(f"train lep {flags} --snr 15:21 --steps 150 --threads 1 --out w.safetensors")
     assert "--plugin" in out
     line = f"simulate {flags} --snr 17 --vectors 30000 -d lep:weights=w.safetensors"
     command(f"{line} --baseline ep:iterations=3 --out run")

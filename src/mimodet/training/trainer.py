@@ -84,7 +84,8 @@ class Trainer:
     def _loss(self, purpose: str, number: int, depth: int) -> Outcome:
         system, x = self._data(purpose, number, self.settings.streams_in(purpose, number))
         # Dropout and the like must repeat after an interruption.
-        torch.manual_seed(make_key(self.settings.seed, purpose, number)[0])
+        seeded = torch.default_generator if x.is_cpu else torch  # The latter is slow.
+        seeded.manual_seed(make_key(self.settings.seed, purpose, number)[0])
         is_mixed = bool(self.settings.mixed_precision) and purpose == "training"
         with torch.autocast(x.device.type, torch.bfloat16) if is_mixed else nullcontext():
             outcome = self.model.assess(self.descent.values, system, x, depth)

@@ -241,7 +241,7 @@ def gibbs(y, H, s2, qam, rng, mixing=0.0, greedy=False):
             return rng.choice(qam.levels)
         return sliced(mean, qam) if greedy else drawn(mean, A[i, i] / s2, qam, rng.random())
 
-    seen = []
+    seen = [(-x @ (real(given[1]) + gradient), x.copy())]
     for _ in range(12):
         sweep(A, x, gradient, choose)
         seen.append((-x @ (real(given[1]) + gradient), x.copy()))

@@ -29,6 +29,7 @@ _FREE = """
     any all argmin argmax argsort argpartition lexsort nonzero flatnonzero argwhere count_nonzero
     searchsorted digitize allclose isclose array_equal isin shape ndim size iscomplexobj isrealobj
     unravel_index ix_ setdiff1d
+    zeros ones empty full eye identity
 """
 
 

@@ -69,8 +69,8 @@ class Lucky(mimodet.Detector):
 
 
 def test_a_detector_s_own_numpy_generator():
-    (row,) = simulate(rx=1, tx=1, qam=4, channel="awgn", snr=11, detectors=Lucky(), **FEW)
-    assert_rate(row, "ber", stats.norm.sf((10**1.1 / 1.08) ** 0.5))
+    (row,) = simulate(rx=1, tx=1, qam=4, channel="awgn", snr=9.5, detectors=Lucky(), **FEW)
+    assert_rate(row, "ber", stats.norm.sf((10**0.95 / 1.08) ** 0.5))
 
     class Unseeded(mimodet.Detector):
         def estimate(self, problem):
@@ -138,8 +138,8 @@ def test_gains_plots_and_exports(command):
 
 
 def test_a_result_that_few_ladders_carry_gets_a_warning():
-    link = {"rx": 32, "tx": 8, "snr": 30, "detectors": "amp", "max_ladders": 24}
-    with pytest.warns(UserWarning, match="after 24 ladders. About . of them carry the result"):
+    link = {"rx": 32, "tx": 8, "snr": 30, "detectors": "amp", "max_ladders": 16}
+    with pytest.warns(UserWarning, match=r"after 16 ladders. About \d of them carry the result"):
         simulate(**link | QUICK)
 
 

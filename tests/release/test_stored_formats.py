@@ -92,3 +92,12 @@ def test_run_3(command):
     command("simulate run/experiment.toml --vectors 9 --out fresh")
     resumed, fresh = (mimodet.Results.load(folder) for folder in ("run", "fresh"))
     assert [row["bit_errors"] for row in resumed] == [row["bit_errors"] for row in fresh]
+
+
+def test_run_4(command):
+    shutil.copytree(STORED / "run-4", "run")
+    loaded = mimodet.Results.load("run").rows
+    assert [row["method"] for row in loaded] == ["counting", "splitting", "formula", "formula"]
+    assert loaded[0]["multiplications"] == 88
+    assert "starts again" not in command("simulate run/experiment.toml --out run")[1]
+    assert [row["ber"] for row in mimodet.Results.load("run")] == [row["ber"] for row in loaded]

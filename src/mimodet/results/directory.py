@@ -119,7 +119,7 @@ class RunDirectory:
         figures = {"curves": plots.draw({"": self.results}, View(metric=metric))}
         if "data_blocks" in self.results.link:
             figures["blocks"] = plots.draw({"": self.results}, View(metric="ser", x="block"))
-        if by_stream and any(entry.tally.streams for entry in self.results.entries):
+        if by_stream and any(entry.shown.streams for entry in self.results.entries):
             figures["streams"] = plots.draw({"": self.results}, View(x="stream"))
         for name, figure in figures.items():
             for kind in dict.fromkeys(("png", *formats)):

@@ -135,7 +135,7 @@ class Climbs:
                 carried = (
                     f". About {sums.carriers:.0f} of them carry the result, as on an error floor, "
                     "so it may be far too low, and its interval too"
-                ) * (sums.carriers < min(_FEWEST_CARRIERS, sums.units / 4))
+                ) * (sums.carriers < _FEWEST_CARRIERS)
                 yield (
                     f"{label} is not within the tolerance at {cell.point:g} dB after {sums.units} "
                     f"ladders{carried}. Raise max_ladders, or run without rare"

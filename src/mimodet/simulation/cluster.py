@@ -66,10 +66,10 @@ def _unpack(packed: bytes) -> list[Curve]:
     return curves
 
 
-def _run(packed: bytes, bundle: list[Any]) -> tuple[list[list[Any]], float]:
+def _run(packed: bytes, bundle: bytes) -> tuple[list[list[Any]], float]:
     curves, start, outcomes = _unpack(packed), time.perf_counter(), []
     with threads(1):  # Dask runs a task on each of a worker's threads.
-        for job, numbers in bundle:
+        for job, numbers in pickle.loads(bundle):
             outcomes.append(job(curves[numbers[0]].link, [curves[n].receiver for n in numbers]))
     return outcomes, time.perf_counter() - start
 
@@ -91,7 +91,7 @@ def _entry_points(version: str) -> tuple[Callable[..., None], Callable[..., Any]
                 f"environment with mimodet {version}"
             )
 
-    def run(packed: bytes, bundle: list[Any]) -> Any:
+    def run(packed: bytes, bundle: bytes) -> Any:
         check()  # This worker may have joined late.
         return import_module("mimodet.simulation.cluster")._run(packed, bundle)
 
@@ -163,7 +163,8 @@ class ClusterWorkers(Workers):
     def submit(self, bundle: list[Task]) -> Any:
         jobs = [(task.job, [self._numbers[id(c.curve)] for c in task.cells]) for task in bundle]
         with self._connected():
-            future = self._client.submit(self._run, self._curves, jobs, pure=False)
+            # As bytes, which a process without mimodet can load.
+            future = self._client.submit(self._run, self._curves, pickle.dumps(jobs), pure=False)
             return _Delivery(self._client, future)
 
     def result(self, future: Any, seconds: float) -> list[list[Any]] | None:

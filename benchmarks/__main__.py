@@ -24,6 +24,11 @@ SECTIONS = {
     "auto": "accuracy.auto",
     "effort": "accuracy.effort",
     "tradeoff": "accuracy.tradeoff",
+    "coverage": "rare.coverage",
+    "agreement": "rare.agreement",
+    "savings": "rare.savings",
+    "rare-curve": "rare.curve",
+    "counting": "counting.overhead",
     "decoding": "coding.decoding",
     "bler": "coding.error_rates",
     "coded": "coding.sweep",
@@ -47,7 +52,17 @@ SECTIONS = {
     "footprint": "footprint.footprint",
 }
 # These time nothing, so one process is enough.
-SEEDED = {"correlated", "bler", "joint", "urban", "extremes", "ablation", "smooth"}
+SEEDED = {
+    "coverage",
+    "agreement",
+    "correlated",
+    "bler",
+    "joint",
+    "urban",
+    "extremes",
+    "ablation",
+    "smooth",
+}
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+64bit,+sse2,+sse4.1,+sse4.2,+avx,+avx2,+fma,+bmi,+bmi2",

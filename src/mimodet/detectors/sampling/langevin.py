@@ -10,12 +10,13 @@ from mimodet.arrays import Numbers
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import moments, nearest
+from mimodet.kernels.alphabet import level_step, moments, nearest
 from mimodet.kernels.arrays import Array, as_real, fill, flat, on_stack, part, real_zeros, zeros
 from mimodet.kernels.batch import Batch, Needs
+from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.chain import new_chain, record_chain, refresh, resolved_noise
-from mimodet.kernels.compile import helper, kernel
-from mimodet.kernels.maths import any_lane, broadcast, conj, fma, maximum, sqrt
+from mimodet.kernels.compile import kernel, step
+from mimodet.kernels.maths import any_lane, broadcast, clip, conj, fma, maximum, rint, sqrt, tanh
 from mimodet.kernels.memory import LaneArray
 from mimodet.kernels.simd import where
 from mimodet.kernels.stopping import is_set
@@ -55,7 +56,8 @@ class Langevin(CandidateDetector):
     def _search(self, batch: Batch) -> None:
         (groups, size, _), tx, width = batch.gram.shape, batch.matched.shape[2], batch.width
         parts = np.moveaxis(batch.gram.values[:, :tx, :tx], -1, 1)
-        values, vectors = np.linalg.eigh(parts[..., 0] + 1j * parts[..., 1])
+        with serial_blas():  # Its idle threads would spin on the cores that the kernel needs.
+            values, vectors = np.linalg.eigh(parts[..., 0] + 1j * parts[..., 1])
         powers = LaneArray((groups, size), batch.mean.dtype, width)
         V = LaneArray(batch.gram.shape, batch.gram.dtype, width)
         powers.values[...] = V.values[...] = 0
@@ -70,7 +72,21 @@ class Langevin(CandidateDetector):
         _anneal(batch, powers, V, blurs, self.steps, self.runs, self.temperature)
 
 
-@helper
+@step
+def _towards_levels(x: Array, blur: float, levels: Array) -> None:
+    """Replace x by η(x; σ²) − x. Under a small blur, only the two nearest levels have weight."""
+    spacing, precision = level_step(levels), broadcast(1 / blur, x[0])
+    if any_lane(spacing * spacing * precision < 17.0):  # Or a third has under e⁻¹⁷ of the weight.
+        for i in range(len(x)):
+            x[i] = moments(x[i], precision, levels, part(x, 0, 0))[0] - x[i]
+        return
+    first, half, scale = levels[0] + 0.5 * spacing, 0.5 * spacing, 1.0 / spacing
+    for i in range(len(x)):
+        offset = first + spacing * clip(rint((x[i] - first) * scale), 0.0, len(levels) - 2) - x[i]
+        x[i] = offset - half * tanh(half * precision * offset)
+
+
+@step
 def _apply(panels: Array, x: Array, out: Array, rows: int) -> None:
     """The first rows of a matrix times two vectors, [size, 2]. The panels hold its conjugate."""
     tile, size = on_stack(4, x), len(x)
@@ -125,19 +141,14 @@ def _anneal(
                             where(is_weak, a / blur, 0.0),
                             sqrt(4 * temperature * a),
                         )
-                    precision = broadcast(1 / blur, s2)
-                    for step in range(1 + level * steps, 1 + (level + 1) * steps):
+                    for turn in range(1 + level * steps, 1 + (level + 1) * steps):
                         if is_set(batch.stop):
                             return
                         if weak:  # pull = Vᵀ(η(x; σ²) − x)
                             _apply(to_x, c, x, size)
-                            for i in range(4 * tx):
-                                mean = moments(values[i], precision, batch.levels, part(fit, 0, 0))[
-                                    0
-                                ]
-                                values[i] = mean - values[i]
+                            _towards_levels(part(values, 0, 4 * tx), blur, batch.levels)
                             _apply(to_c, x, pull, weak)
-                        sampling.draw_normals(flat(noise), batch, group, vector, first, step)
+                        sampling.draw_normals(flat(noise), batch, group, vector, first, turn)
                         for j in range(tx):
                             for k in range(2):
                                 drift = (

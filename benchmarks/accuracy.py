@@ -103,7 +103,7 @@ _BASELINES = {
     "oampnet:weights=kronecker": ("19:1:24", 10_000),
     "lmmse": ("22:1:26", 20_000),
     "mmnet-iid:weights=kronecker": ("20:5:30", 2000),
-    "gepnet": ("17.5:1:19.5", 512),
+    "gepnet": ("17,18.5", 1536),
 }
 
 

@@ -79,9 +79,9 @@ def agreement():
 def savings():
     """Plain sampling is timed on 200,000 vectors, and scaled to an interval as narrow."""
     row("link", "SER", "half of the interval", "CPU s", "in the detector", "plain over ours")
-    for rx, tx, snr in (16, 8, 23.4), (64, 32, 20.1):
+    for rx, tx, snr in (16, 8, 23.0), (64, 32, 20.5):
         link = {"rx": rx, "tx": tx, "qam": 16, "detectors": "ep", "snr": snr}
-        _run(**link | {"snr": 15}, rare=True, max_vectors=1, tolerance=0.9)  # Loads the kernels.
+        _run(rx=4, tx=4, qam=16, detectors="ep", snr=35, rare=True, max_vectors=1, tolerance=0.9)
         start = time.process_time()
         (entry,) = (results := _run(**link, rare=True, max_vectors=1)).entries
         ours, start = time.process_time() - start, time.process_time()

@@ -176,9 +176,7 @@ class Receivers(Options):
 class Budgets(Options):
     """The points, and how long each is simulated."""
 
-    _only_with: ClassVar = dict.fromkeys(_RULES, (Use.RULES,)) | dict.fromkeys(
-        ("tolerance", "max_ladders"), (Use.RARE,)
-    )
+    _only_with: ClassVar = dict.fromkeys(_RULES, (Use.RULES,))
 
     snr: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
     ebn0: Setting[Points, tuple[float, ...] | None] = Setting(_points, None)
@@ -189,6 +187,14 @@ class Budgets(Options):
     min_errors: Budget = 100
     max_vectors: Budget = 1_000_000
     stop_below: Rate | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RareErrors(Options):
+    """Whether ladders serve the points that counting cannot reach, and how many."""
+
+    _only_with: ClassVar = dict.fromkeys(("tolerance", "max_ladders"), (Use.RARE,))
+
     rare: bool = False
     tolerance: Rate = 0.3  # Half of a ladder's interval, over its rate.
     max_ladders: Annotated[int, Field(ge=16, le=10**6, multiple_of=4)] = 512
@@ -215,7 +221,7 @@ class Running(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Experiment(Running, Budgets, Receivers, Layout, Users, ChannelChoice):
+class Experiment(Running, RareErrors, Budgets, Receivers, Layout, Users, ChannelChoice):
     """The settings of a simulation. They are the flags of `mimodet simulate`.
 
     >>> Experiment(rx=8, tx=4, qam=16, snr="8:2:12", detectors=["lmmse", "ep"]).snr

@@ -1,8 +1,6 @@
 """What to simulate, from Python or from a TOML file."""
 
-import glob
 import os
-import re
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -36,7 +34,7 @@ from mimodet.ranges import expand
 from mimodet.receivers.blocks.base import Method
 from mimodet.receivers.registry import Estimator, Receiver
 from mimodet.results.tables import METRICS, SLOT_METRICS
-from mimodet.specs import parse, with_commas, write
+from mimodet.simulation.paths import all_beside, beside, with_paths
 from mimodet.uses import Use
 
 FORMAT = 1
@@ -301,16 +299,16 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Layout, Users, Channel
     ) -> "Experiment":
         settings = _settings(table)
         for key in settings.keys() & {"channel", "qam"}:
-            settings[key] = _all_beside(folder, settings[key])
+            settings[key] = all_beside(folder, settings[key])
         for key in settings.keys() & {"channel", "code", "estimator"}:
-            settings[key] = _with_paths(folder, settings[key])
+            settings[key] = with_paths(folder, settings[key])
         if "grid" in settings:
             grid = grid_options(settings["grid"])
             settings["grid"] = grid | {
-                k: _beside(folder, grid[k]) for k in ARRAYS if isinstance(grid.get(k), str)
+                k: beside(folder, grid[k]) for k in ARRAYS if isinstance(grid.get(k), str)
             }
         specs = _labelled("detectors", settings.get("detectors", ()))
-        settings["detectors"] = {label: _with_paths(folder, specs[label]) for label in specs}
+        settings["detectors"] = {label: with_paths(folder, specs[label]) for label in specs}
         for key in overrides:
             for rival in _RIVALS.get(key, ()):
                 settings.pop(rival, None)
@@ -328,30 +326,3 @@ def _settings(table: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError(f"{name} is given twice")
         settings[name] = value
     return settings
-
-
-def _beside(folder: Path, name: str) -> str:
-    """The name as a path from the folder, if it is that of a file there, or a pattern for some."""
-    is_there = os.path.isfile(folder / name) or glob.glob(name, root_dir=folder)  # noqa: PTH113, PTH207
-    return str(folder / name) if Path(name).suffix and is_there else name
-
-
-def _all_beside(folder: Path, given: Any) -> Any:
-    if isinstance(given, list):
-        return [_all_beside(folder, item) for item in given]
-    if not isinstance(given, str):
-        return given
-    names = [name.strip() for name in given.split(",")]
-    paths = [_beside(folder, name) for name in names]
-    return _beside(folder, given) if paths == names else paths
-
-
-def _with_paths(folder: Path, spec: Any) -> Any:
-    """With the files that its options name, to any depth, as paths from the folder."""
-    if isinstance(spec, list):
-        return [_with_paths(folder, own) for own in spec]
-    if not isinstance(spec, str) or not re.match(r"[\w+. -]+:[^=]*=", spec):
-        return spec
-    name, options = parse(with_commas(spec))
-    moved = {key: _with_paths(folder, _beside(folder, value)) for key, value in options.items()}
-    return spec if moved == options else write(name, moved)

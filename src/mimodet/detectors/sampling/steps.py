@@ -21,13 +21,17 @@ def new_uniforms(count: int, batch: Batch) -> Array:
     return real_zeros((count + 3) // 4 * 4, batch.levels)
 
 
+@inline
+def _counter(batch: Batch, group: int, vector: int, attempt: int) -> tuple[Lanes, Lanes]:
+    return batch.position[group, vector, 0], batch.position[group, vector, 1] + 4096 * attempt
+
+
 @helper
 def draw_uniforms(
     out: Array, batch: Batch, group: int, vector: int, attempt: int, step: int
 ) -> None:
     """Numbers that depend on the seed, each vector's position, the attempt and the step alone."""
-    low = batch.position[group, vector, 0]
-    high = batch.position[group, vector, 1] + 4096 * attempt
+    low, high = _counter(batch, group, vector, attempt)
     for i in range(0, len(out), 4):
         a, b, c, d = philox(batch.key, low, high, (step * len(out) + i) >> 2)
         out[i], out[i + 1] = uniform(a, out), uniform(b, out)
@@ -39,8 +43,7 @@ def draw_normals(
     out: Array, batch: Batch, group: int, vector: int, attempt: int, step: int
 ) -> None:
     """Likewise for an even number of CN(0, 1) values."""
-    low = batch.position[group, vector, 0]
-    high = batch.position[group, vector, 1] + 4096 * attempt
+    low, high = _counter(batch, group, vector, attempt)
     for i in range(0, len(out), 2):
         a, b, c, d = philox(batch.key, low, high, (step * len(out) + i) >> 1)
         out[i], out[i + 1] = make_complex(*normal(a, b, out)), make_complex(*normal(c, d, out))

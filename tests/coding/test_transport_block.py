@@ -14,7 +14,7 @@ from test_ldpc import errors, messages, over_awgn
 import mimodet
 from mimodet.coding import TransportBlock, code
 from mimodet.coding.block_size import modulation_and_rate
-from mimodet.coding.sequences import CRC16, CRC24A, CRC24B, crc
+from mimodet.coding.checksums import CRC16, CRC24A, CRC24B, crc
 
 pytestmark = pytest.mark.filterwarnings("ignore:Effective coderate")
 

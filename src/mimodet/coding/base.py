@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from mimodet.arrays import Numbers, Rows, returned
-from mimodet.coding.sequences import gold_sequence
 from mimodet.kernels.threads import run_all, thread_count
+from mimodet.modulation.gold import gold_sequence
 from mimodet.revisions import Algorithm
 
 Bits = NDArray[np.int8]

@@ -12,9 +12,9 @@ from pydantic import Field
 
 from mimodet.coding import block_size as sizes
 from mimodet.coding.base import Bits, Decoded, Rnti
+from mimodet.coding.checksums import CRC16, CRC24A, CRC24B, crc, with_crc
 from mimodet.coding.ldpc.code import HIGHEST_RATE, BitsPerSymbol, CodeBlock, LDPCDecoding
 from mimodet.coding.ldpc.graph import usual_base
-from mimodet.coding.sequences import CRC16, CRC24A, CRC24B, crc, with_crc
 from mimodet.options import Count, Unstated
 from mimodet.revisions import Record
 

@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from mimodet.arrays import Numbers, equal_ones
+from mimodet.modulation import dmrs
 from mimodet.modulation.grid import Grid
 from mimodet.modulation.patterns import Sequence, pattern_of
-from mimodet.nr import dmrs
 from mimodet.nr.pusch import PUSCH
 
 

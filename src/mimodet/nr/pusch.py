@@ -12,8 +12,8 @@ from mimodet.arrays import Numbers
 from mimodet.coding.base import Rnti
 from mimodet.coding.block_size import COUNTED_ELEMENTS, block_size, modulation_and_rate
 from mimodet.coding.transport_block import Size, TransportBlock
+from mimodet.modulation import dmrs
 from mimodet.modulation.qam import QAM
-from mimodet.nr import dmrs
 from mimodet.nr.frame import slot_numbers
 from mimodet.options import Options, Whole, convert
 from mimodet.specs import as_items

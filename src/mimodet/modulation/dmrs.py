@@ -3,7 +3,7 @@
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.coding.sequences import gold_sequence
+from mimodet.modulation.gold import gold_sequence
 
 GROUPS = {1: 2, 2: 3}  # The CDM groups of each type. A group has two ports on a single symbol.
 

@@ -1,6 +1,6 @@
 """A link over OFDM slots, with pilots and estimated channels. Its independent unit is a slot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -82,8 +82,7 @@ class SlotLink(Link):
         grid, energies = self.grid, np.array([qam.energy for qam in self.streams])
         if grid.pilots is not None or (energies == 1).all():
             return grid
-        own = {"pilots": grid.pilot_array * energies**0.5, "data": grid.data_mask}
-        return replace(grid, pilot_symbols=None, combs=None, boost=None, **own)
+        return grid._scaled(energies**0.5)
 
     def around(self, detector: Any, options: dict[str, Any]) -> Algorithm:
         return Pipeline(detector, **options)

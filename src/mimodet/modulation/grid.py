@@ -13,13 +13,14 @@ from pydantic import BeforeValidator, Field
 from mimodet.arrays import Numbers, as_numbers, check_finite, read_only
 from mimodet.limits import MAX_TX, check_memory
 from mimodet.modulation.cells import Cells, separate
+from mimodet.modulation.dmrs import GROUPS, Layout, group_of, sequence, with_pairs
 from mimodet.modulation.pilots import orthogonal_pilots, runs_of, usual_symbols, without_sparse_ones
 from mimodet.options import Count, Whole, option_names
 from mimodet.revisions import Algorithm, Record
 from mimodet.specs import as_items, as_text
 from mimodet.uses import Use
 
-_PATTERN = ("pilot_symbols", "combs", "boost")
+_PATTERN = ("pilot_symbols", "combs", "boost", "dmrs")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,10 @@ class Grid(Algorithm):
         boost: of a pilot over a data symbol, in dB. By default that which fills the symbol's power.
         pilots: your own, [symbols, subcarriers, streams], with zeros where a stream sends none.
         data: your own mask [symbols, subcarriers]. By default all elements without pilots.
+        dmrs: 1 or 2, for 5G's pilots of that type, as nr.PUSCH sends them in slot 0. They lie on
+            pilot_symbols, by default 2;11, and on pairs of symbols if the ports need that.
+        ports: of the DMRS, one for each stream. By default 0, 1, ...
+        cdm_groups: of the DMRS, those without data. By default 2, or 3 if the ports need them.
 
     >>> grid = Grid(subcarriers=24, streams=2)
     >>> grid.data_elements, grid.pilot_array[2, :4].astype(bool).T.tolist()
@@ -64,9 +69,15 @@ class Grid(Algorithm):
     boost: Annotated[float, Field(ge=-40, le=40)] | None = None
     pilots: Any = field(default=None, repr=False)
     data: Any = field(default=None, repr=False)
+    dmrs: Annotated[int, Field(ge=1, le=2)] | None = None
+    ports: Annotated[tuple[Whole, ...], BeforeValidator(as_items), Field(min_length=1)] | None = (
+        None
+    )
+    cdm_groups: Annotated[int, Field(ge=1, le=3)] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._check_dmrs()
         if self.pilots is not None:
             if clash := [name for name in _PATTERN if getattr(self, name) is not None]:
                 raise ValueError(f"{clash[0]} is for the built-in pilots, but pilots is given")
@@ -87,6 +98,48 @@ class Grid(Algorithm):
         if self.streams is not None:
             check_memory("the pilots", 32 * self.symbols * self.subcarriers * self.streams)
             _ = self.data_mask
+
+    def _check_dmrs(self) -> None:
+        stated = self.changed()
+        if not self.dmrs:
+            for name in filter(stated.__contains__, ("ports", "cdm_groups")):
+                raise ValueError(f"{name} is for the standard's pilots; give dmrs=1 or dmrs=2")
+            return
+        for name in filter(stated.__contains__, ("combs", "cover", "boost", "data")):
+            raise ValueError(f"{name} is given, but dmrs sets that; use ports and cdm_groups")
+        if self.subcarriers % 12 or self.symbols > 14:
+            raise ValueError(
+                f"dmrs needs whole resource blocks of 12 subcarriers, and up to 14 symbols; the "
+                f"grid has {self.subcarriers} and {self.symbols}"
+            )
+
+    @cached_property
+    def _dmrs(self) -> Layout | None:
+        if not (kind := self.dmrs):
+            return None
+        ports, single = self.ports or tuple(range(self.streams or 1)), 2 * GROUPS[kind]
+        if len(ports) != self.streams or len(set(ports)) < len(ports):
+            raise ValueError(f"ports is {ports}; expected {self.streams} different ones")
+        if max(ports) >= 2 * single:
+            raise ValueError(
+                f"DMRS of type {kind} has the ports 0 to {2 * single - 1}, but the streams need "
+                f"{max(ports)}; use {'dmrs=2, or ' * (kind == 1)}the built-in pilots"
+            )
+        length = 1 + (max(ports) >= single)
+        symbols = with_pairs(self.pilot_symbols or (2, 12 - length), length)
+        if max(symbols) >= self.symbols:
+            raise ValueError(
+                f"the DMRS would lie on symbol {max(symbols)}; expected pilot_symbols that keep it "
+                f"within 0 to {self.symbols - 1}"
+            )
+        groups = self.cdm_groups or max(2, *(group_of(port, kind) + 1 for port in ports))
+        layout = Layout(kind, symbols, ports, groups, (self.symbols, self.subcarriers // 12))
+        layout.check()
+        return layout
+
+    @property
+    def _cover(self) -> int:
+        return 2 if self.dmrs else self.cover
 
     def _adopt(self, name: str, array: Numbers, dtype: Any, axes: int) -> None:
         """The array sets the sizes that were not given."""
@@ -145,6 +198,11 @@ class Grid(Algorithm):
             raise ValueError(f"the grid has pilots for {self.streams} streams, but tx is {streams}")
         return self if self.streams else replace(self, streams=streams)
 
+    def _scaled(self, factors: Numbers) -> "Grid":
+        """With each stream's pilots times its factor."""
+        own = {"pilots": self.pilot_array * factors, "data": self.data_mask, "cover": self._cover}
+        return Grid(spacing=self.spacing, prefix=self.prefix, **own)  # type: ignore[arg-type]
+
     @property
     def symbol_time(self) -> float:
         """In seconds, with the cyclic prefix."""
@@ -157,6 +215,10 @@ class Grid(Algorithm):
             return self.pilots
         if self.streams is None:
             raise ValueError("the grid has no pilots yet; expected streams or pilots")
+        if layout := self._dmrs:
+            count = self.subcarriers // GROUPS[layout.kind]
+            values = np.array([sequence(0, own, 1, 0, 0, count) for own in layout.symbols])
+            return read_only(layout.pilots(values))
         shape = self.symbols, self.subcarriers, self.streams
         symbols = self.pilot_symbols or usual_symbols(*shape)
         return read_only(orthogonal_pilots(shape, symbols, self.combs, self.cover, self.boost))
@@ -168,6 +230,8 @@ class Grid(Algorithm):
         taken[symbols] = self.pilot_array.take(symbols, 0).any(-1)
         if self.data is not None:
             mask = self.data
+        elif self._dmrs:
+            mask = self._dmrs.data_mask()
         else:
             mask = ~taken if self.pilots is not None else ~taken.any(1, keepdims=True) & ~taken
         if (mask & taken).any():

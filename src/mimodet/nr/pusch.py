@@ -80,7 +80,7 @@ class PUSCH(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        span, ports, kind = self._span, self._ports, self.dmrs_type
+        span, ports = self._span, self._ports
         if span.stop > SYMBOLS:
             raise ValueError(
                 f"first_symbol and symbols reach symbol {span.stop - 1}; a slot ends at 13"
@@ -89,19 +89,11 @@ class PUSCH(Options):
             raise ValueError(
                 f"dmrs_symbols has {outside[0]}, outside symbols {span.start} to {span.stop - 1}"
             )
-        if self.cdm_groups > dmrs.GROUPS[kind]:
-            raise ValueError(f"cdm_groups is {self.cdm_groups}, but DMRS of type 1 has 2")
         if len(ports) != self.layers or len(set(ports)) < len(ports):
             raise ValueError(
                 f"ports is {ports}; expected {self.layers} different ones, one for each layer"
             )
-        if max(ports) >= (count := 2 * dmrs.GROUPS[kind] * self.dmrs_length):
-            raise ValueError(
-                f"ports has {max(ports)}, but DMRS of type {kind} with dmrs_length="
-                f"{self.dmrs_length} has 0 to {count - 1}"
-            )
-        if (group := max(dmrs.group_of(port, kind) for port in ports)) >= self.cdm_groups:
-            raise ValueError(f"ports is {ports}, which needs cdm_groups of {group + 1} or more")
+        self._layout.check()
         if self._data_mask.sum() <= self.overhead * self.blocks:
             raise ValueError("the DMRS and the overhead leave no room for data")
         _ = self._code
@@ -156,21 +148,18 @@ class PUSCH(Options):
 
     @cached_property
     def _pilot_symbols(self) -> dict[int, bool]:
-        """And for each whether it is the second of a pair."""
-        found: dict[int, bool] = {}
-        for symbol in sorted(self.dmrs_symbols):
-            if symbol not in found:
-                found |= {symbol + step: step > 0 for step in range(self.dmrs_length)}
-        return found
+        return dmrs.with_pairs(self.dmrs_symbols, self.dmrs_length)
+
+    @cached_property
+    def _layout(self) -> dmrs.Layout:
+        rows = {own - self.first_symbol: two for own, two in self._pilot_symbols.items()}
+        shape = self.symbols, self.blocks
+        return dmrs.Layout(self.dmrs_type, rows, self._ports, self.cdm_groups, shape)
 
     @cached_property
     def _data_mask(self) -> Numbers:
         """[symbols, subcarriers] of the allocation"""
-        mask = np.ones((self.symbols, 12 * self.blocks), bool)
-        rows = np.c_[list(self._pilot_symbols)] - self.first_symbol
-        for group in range(self.cdm_groups):
-            mask[rows, dmrs.teeth(self.dmrs_type, group, self.blocks)] = False
-        return mask
+        return self._layout.data_mask()
 
     def _sequences(self, slot: int) -> Numbers:
         """[pilot symbols, teeth], the same for all ports and CDM groups."""
@@ -180,16 +169,7 @@ class PUSCH(Options):
 
     def _pilots(self, slot: int | None) -> Numbers:
         """[symbols, subcarriers, layers] of the allocation. With no slot, the sequence is 1."""
-        pilots, kind = np.zeros((*self._data_mask.shape, self.layers), np.complex64), self.dmrs_type
-        rows = np.c_[list(self._pilot_symbols)] - self.first_symbol
-        values = self.cdm_groups**0.5 * (1 if slot is None else self._sequences(slot))
-        for layer, port in enumerate(self._ports):
-            teeth = dmrs.teeth(kind, dmrs.group_of(port, kind), self.blocks)
-            signs = [
-                dmrs.cover(port, kind, len(teeth), own) for own in self._pilot_symbols.values()
-            ]
-            pilots[rows, teeth, layer] = values * np.array(signs)
-        return pilots
+        return self._layout.pilots(1 if slot is None else self._sequences(slot))
 
     @cached_property
     def _code(self) -> TransportBlock:

@@ -106,7 +106,7 @@ def _filter(grid: Grid, is_linear: bool) -> tuple[Numbers, Any, Numbers]:
     """The time weights, a sparse matrix from y to [terms, subcarriers, tx], and the variance."""
     from scipy import sparse
 
-    streams, width = cells_of(grid, grid.cover), grid.subcarriers
+    streams, width = cells_of(grid, grid._cover), grid.subcarriers
     symbols = [np.unique(cells.elements // width) for cells in streams]
     covers = [coverage(grid.pilot_array[own, :, t] != 0) for t, own in enumerate(symbols)]
     are_alike = all(np.array_equal(own, symbols[0]) for own in symbols)

@@ -25,7 +25,8 @@ from mimodet.parts import kind_of
 from mimodet.receivers.registry import Choice, choose
 from mimodet.revisions import Algorithm
 from mimodet.simulation import sweeps
-from mimodet.simulation.experiment import Experiment, Spec
+from mimodet.simulation.experiment import Experiment
+from mimodet.simulation.settings import Spec
 from mimodet.simulation.sweeps import Sweep, Value, as_value
 
 _WHERE = {

@@ -32,7 +32,7 @@ class Decoded(NamedTuple):
             self.bits[words], self.failed[words], None if self.llr is None else self.llr[words]
         )
 
-    def update(self, words: Numbers, new: "Decoded") -> None:
+    def update(self, words: Any, new: "Decoded") -> None:
         """In place. LLRs stay as they are unless both have some."""
         for whole, part in zip(self, new, strict=True):
             if whole is not None and part is not None:

@@ -1,11 +1,10 @@
 """Decoding a transport block together with its earlier transmissions."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mimodet.arrays import Numbers
 from mimodet.coding.base import LARGEST_LLR, Decoded
@@ -14,61 +13,71 @@ from mimodet.coding.transport_block import TransportBlock
 
 
 @dataclass(frozen=True, eq=False)
-class SoftBuffer:
-    """One received transmission, and through its code all before it."""
+class Repeat:
+    """A word that is sent again. Slots carry an array `[slots, words]` of these, or of None."""
 
-    code: TransportBlock
-    llr: Numbers | None  # [coded_bits] as the detector gave them, unless the block was decoded
-    message: Numbers
-
-    @cached_property
-    def summed(self) -> Numbers:
-        """[code blocks, circular buffer]"""
-        llr = self.llr
-        if llr is None:
-            llr = LARGEST_LLR * (2 * self.code.encode(self.message) - 1)
-        return _summed(self.code, llr * self.code._signs)
-
-
-def _summed(code: TransportBlock, llr: Numbers) -> Numbers:
-    """One word's descrambled LLRs at their places in the circular buffers, with what was there."""
-    rows = []
-    for block, _, coded in code._segments:
-        graph = block.lifted_graph
-        for own in llr[coded].clip(-LARGEST_LLR, LARGEST_LLR).reshape(-1, block.n):
-            rows.append(np.bincount(graph.in_buffer, own, len(graph.circular_buffer)))
-    return np.array(rows, np.float32) + (code.earlier.summed if isinstance(code, Combining) else 0)
+    rv: int
+    buffer: Numbers  # [code blocks, bits] the earlier LLRs, summed along the circular buffer
 
 
 @dataclass(frozen=True, kw_only=True)
-class Combining(TransportBlock):
-    """A retransmission. What was received before counts as part of what the code adds."""
-
-    earlier: Any = field(repr=False)  # A SoftBuffer.
+class Resent(TransportBlock):
+    """On an allocation of its own, which may be too small to be decoded alone."""
 
     @classmethod
-    def of(cls, code: TransportBlock, earlier: SoftBuffer) -> "Combining":
+    def of(cls, code: TransportBlock, first: TransportBlock) -> "Resent":
         """The first transmission has fixed the size, and by its rate the base graph."""
         names = "n", "layers", "rnti", "scrambling_id", "rv", "graph", "iterations"
-        first = {"k": earlier.code.message_bits, "rate": earlier.code.scheme[1]}
-        options: dict[str, Any] = {name: getattr(code, name) for name in names} | first
-        return cls(**options, bits_per_symbol=code.symbol_bits, earlier=earlier)
+        options: dict[str, Any] = {name: getattr(code, name) for name in names}
+        size, rate = first.message_bits, first.scheme[1]
+        return cls(**options, k=size, rate=rate, bits_per_symbol=code.symbol_bits)
 
     @property
     def _stands_alone(self) -> bool:
         return False
 
-    def _decode(self, llr: NDArray[np.float32], out: Decoded) -> None:
-        summed = np.array([_summed(self, word) for word in llr])
-        first, sent = self._segments[0].code, np.array(summed.any((0, 1)))
-        for block, *_ in self._segments:
-            sent[block.lifted_graph.in_buffer] = True
-        length = int(np.flatnonzero(sent)[-1]) + 1  # Later parity would only slow the decoder.
-        whole = CodeBlock(first.k, length, first.iterations, graph=first.graph)
-        decoded = whole.decode(summed[..., :length], soft=out.llr is not None)
-        self._check(decoded.bits, out)
-        if out.llr is not None and decoded.llr is not None:
-            posterior = decoded.llr + summed[..., :length]
-            for block, which, coded in self._segments:
-                own = posterior[:, which][..., block.lifted_graph.in_buffer].reshape(len(llr), -1)
-                out.llr[:, coded] = own - llr[:, coded].clip(-LARGEST_LLR, LARGEST_LLR)
+
+@lru_cache(maxsize=256)
+def in_version(code: Any, rv: int) -> TransportBlock:
+    return code if code.rv == rv else replace(code, rv=rv)
+
+
+def buffer_after(code: Any, llr: Numbers, repeat: Repeat | None) -> Numbers:
+    """With one more transmission's LLRs. It ends at the last bit that has been sent."""
+    code = in_version(code, repeat.rv) if repeat else code
+    llr = (llr * code._signs).clip(-LARGEST_LLR, LARGEST_LLR)
+    length = max(_reach(code), repeat.buffer.shape[1] if repeat else 0)
+    buffer = np.empty((code.code_blocks, length), np.float32)
+    for block, which, coded in code._segments:
+        for row, own in zip(buffer[which], llr[coded].reshape(-1, block.n), strict=True):
+            row[...] = np.bincount(block.lifted_graph.in_buffer, own, length)
+    if repeat:
+        buffer[:, : repeat.buffer.shape[1]] += repeat.buffer
+    return buffer
+
+
+def decode_again(code: Any, llr: Numbers, repeat: Repeat, soft: bool) -> Decoded:
+    """One word. What was received before counts as part of what the code adds."""
+    buffer, code = buffer_after(code, llr, repeat), in_version(code, repeat.rv)
+    decoded = _mother_code(code._segments[0].code, buffer.shape[1]).decode(buffer, soft=soft)
+    out = Decoded(np.empty((1, code.message_bits), np.int8), np.empty(1, bool))
+    code._check(decoded.bits[None], out)
+    if decoded.llr is None:
+        return Decoded(out.bits[0], out.failed[0])
+    posterior = decoded.llr + buffer
+    parts = [
+        posterior[own].take(b.lifted_graph.in_buffer, 1).ravel() for b, own, _ in code._segments
+    ]
+    added = np.concatenate(parts) * code._signs - llr.clip(-LARGEST_LLR, LARGEST_LLR)
+    return Decoded(out.bits[0], out.failed[0], added)
+
+
+@lru_cache(maxsize=256)
+def _reach(code: TransportBlock) -> int:
+    return max(int(run.code.lifted_graph.in_buffer.max()) + 1 for run in code._segments)
+
+
+@lru_cache(maxsize=256)
+def _mother_code(block: CodeBlock, length: int) -> CodeBlock:
+    """The circular buffer as it lies. Later parity would only slow the decoder."""
+    return replace(block, n=length, bits_per_symbol=1, rv=0)

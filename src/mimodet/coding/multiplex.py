@@ -8,6 +8,7 @@ import numpy as np
 
 from mimodet.arrays import Numbers, equal_ones
 from mimodet.coding.base import Bits, Code, Decoded
+from mimodet.coding.combining import buffer_after, decode_again, in_version
 from mimodet.coding.frames import Frame
 from mimodet.modulation.constellation import as_modulation
 from mimodet.parts import key_of
@@ -31,6 +32,33 @@ class _Group(NamedTuple):
         words = llr.reshape(len(llr), -1).take(self.places, 1)
         return words if self.signs is None else np.multiply(words, self.signs, words)
 
+    def repeated(self, repeats: Numbers | None) -> dict[tuple[int, ...], Any]:
+        """Its words that are sent again, by their place in [count, frames, users, words]."""
+        if repeats is None:
+            return {}
+        own = repeats[:, self.words].reshape(len(repeats), *self.places.shape[:-1])
+        return {place: repeat for place, repeat in np.ndenumerate(own) if repeat}
+
+    def decode(
+        self, given: Numbers, soft: bool, known: Decoded | None, repeats: Numbers | None
+    ) -> Decoded:
+        """Words that did not fail in `known` stay as they are there."""
+        repeated, shape = self.repeated(repeats), given.shape[:-1]
+        if known is None and not repeated:
+            return self.code.decode(given, soft=soft)
+        decoded = known or Decoded(
+            np.empty((*shape, self.code.message_bits), np.int8),
+            np.ones(shape, bool),
+            np.zeros(given.shape, np.float32) if soft else None,
+        )
+        is_new = decoded.failed.copy()
+        for place, repeat in repeated.items():
+            if is_new[place]:
+                decoded.update(place, decode_again(self.code, given[place], repeat, soft))
+                is_new[place] = False
+        decoded.update(is_new, self.code.decode(given[is_new], soft=soft))
+        return decoded
+
 
 def _but_for_scrambling(frame: Frame) -> Any:
     return type(frame.code), frame.qam, key_of(frame.code, frame.code._scrambling)
@@ -41,7 +69,8 @@ class Multiplex:
 
     A user's symbols go to its layers in turn, and those are neighbouring streams. By default the
     length is that of the longest frame. All messages lie in one row of `message_bits`, group by
-    group, and `word_users` says whose each word is.
+    group, and `word_users` says whose each word is. `repeats` [count, words] holds a `Repeat` for
+    each transport block that is sent again.
     """
 
     def __init__(self, frames: Sequence[Frame], length: int | None = None) -> None:
@@ -118,19 +147,49 @@ class Multiplex:
         rows = [own.reshape(len(own), -1) for own in words]
         return np.concatenate([*rows, 0 * rows[0][:, :1]], 1).take(self._sources, 1)
 
-    def _coded(self, messages: Bits) -> Numbers:
+    def _coded(self, messages: Bits, repeats: Numbers | None) -> Numbers:
         words = []
-        for code, signs, places, bits, *_ in self._groups:
-            coded = code.encode(messages[:, bits].reshape(len(messages), *places.shape[:-1], -1))
-            words.append(coded if signs is None else coded ^ (signs < 0))
+        for group in self._groups:
+            own = messages[:, group.bits].reshape(len(messages), *group.places.shape[:-1], -1)
+            if repeated := group.repeated(repeats):
+                versions = np.full(own.shape[:-1], getattr(group.code, "rv", 0))
+                for place, repeat in repeated.items():
+                    versions[place] = repeat.rv
+                coded = np.empty((len(own), *group.places.shape), np.int8)
+                for rv in np.unique(versions).tolist():
+                    coded[versions == rv] = in_version(group.code, rv).encode(own[versions == rv])
+            else:
+                coded = group.code.encode(own)
+            words.append(coded if group.signs is None else coded ^ (group.signs < 0))
         return self._spread(words)
 
-    def encode(self, messages: Bits, filler: Numbers | None = None) -> Numbers:
+    def encode(
+        self, messages: Bits, filler: Numbers | None = None, repeats: Numbers | None = None
+    ) -> Numbers:
         """`[count, message_bits]` to the symbols' indices `[count, length, tx]`."""
-        indices = self.qam.to_indices(self._coded(messages))
+        indices = self.qam.to_indices(self._coded(messages, repeats))
         return indices if filler is None else np.where(self.is_coded, indices, filler)
 
-    def decode(self, llr: Numbers, *, soft: bool, earlier: Decoded | None = None) -> Decoded:
+    def buffers(self, llr: Numbers, wanted: Numbers, repeats: Numbers | None) -> Numbers:
+        """`[count, words]`: for the `wanted` words, their soft buffers with these LLRs added."""
+        buffers = np.full(wanted.shape, None)
+        for group in self._groups:
+            if len(places := np.argwhere(wanted[:, group.words])):
+                given = group.collect(llr).reshape(len(llr), -1, group.code.coded_bits)
+                for unit, word in places:
+                    place = unit, group.words.start + word
+                    repeat = None if repeats is None else repeats[place]
+                    buffers[place] = buffer_after(group.code, given[unit, word], repeat)
+        return buffers
+
+    def decode(
+        self,
+        llr: Numbers,
+        *,
+        soft: bool,
+        earlier: Decoded | None = None,
+        repeats: Numbers | None = None,
+    ) -> Decoded:
         """From LLRs `[count, length, tx, width]`. What the codes add has that shape too.
 
         Words that did not fail in an `earlier` result are taken from that.
@@ -138,21 +197,17 @@ class Multiplex:
         count, parts, added = len(llr), [], []
         known = earlier.llr if earlier and soft else None
         if earlier and soft and known is None:
-            known = (
-                _CERTAIN
-                * (2 * self._coded(earlier.bits) - 1).astype(np.float32)
-                * self.is_coded[..., None]
-            )
+            signs = (2 * self._coded(earlier.bits, repeats) - 1).astype(np.float32)
+            known = _CERTAIN * signs * self.is_coded[..., None]
         for group in self._groups:
-            given = group.collect(llr)
-            if earlier is None:
-                decoded = group.code.decode(given, soft=soft)
-            else:
-                before = None if known is None else group.collect(known)
-                bits = earlier.bits[:, group.bits].reshape(*given.shape[:-1], -1)
-                is_open = earlier.failed[:, group.words].reshape(given.shape[:-1])
-                decoded = Decoded(bits.copy(), is_open.copy(), before)
-                decoded.update(is_open, group.code.decode(given[is_open], soft=soft))
+            given, before = group.collect(llr), None
+            if earlier:
+                before = Decoded(
+                    earlier.bits[:, group.bits].reshape(*given.shape[:-1], -1).copy(),
+                    earlier.failed[:, group.words].reshape(given.shape[:-1]).copy(),
+                    None if known is None else group.collect(known),
+                )
+            decoded = group.decode(given, soft, before, repeats)
             parts.append((decoded.bits.reshape(count, -1), decoded.failed.reshape(count, -1)))
             if soft:
                 own = np.zeros(given.shape, np.float32) if decoded.llr is None else decoded.llr

@@ -5,13 +5,16 @@ import reprlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.arrays import Numbers, as_numbers
-from mimodet.coding.combining import Combining, SoftBuffer
+from mimodet.coding.base import LARGEST_LLR
+from mimodet.coding.combining import Repeat, Resent, buffer_after
+from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.transport_block import TransportBlock
 from mimodet.coding.users import multiplex_of
 from mimodet.engine.request import as_seed
@@ -35,6 +38,23 @@ from mimodet.receivers.receive import choose_receiver
 from mimodet.receivers.slots import Context, Slots
 
 _SILENT = 1e-29  # Less power is only smooth's floor.
+
+
+@dataclass(frozen=True, eq=False)
+class SoftBuffer:
+    """One received transmission. Its LLRs are summed up only if another one follows."""
+
+    code: TransportBlock
+    llr: Numbers | None  # [coded_bits] as the detector gave them, unless the block was decoded
+    message: Numbers
+    repeat: Repeat | None
+
+    @cached_property
+    def summed(self) -> Numbers:
+        llr = self.llr
+        if llr is None:
+            llr = LARGEST_LLR * (2 * self.code.encode(self.message) - 1)
+        return buffer_after(self.code, llr, self.repeat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,15 +163,15 @@ def _receive_group(y: Numbers, group: Group, call: _Call) -> list[list[Block]]:
     """For each slot and user."""
     receiver, tx = call.receiver, sum(user.layers for user in group.users)
     check_antennas(y.shape[3], tx)
+    codes = tuple(
+        Resent.of(code, stored[0].code) if stored else code
+        for code, stored in zip(group.codes, call.buffers, strict=True)
+    )
 
     def receive(part: slice) -> tuple[list[list[Block]], list[MixUp], list[str]]:
         grid, sequence = group.pilots(call.spacing, call.slots[part])
-        codes = tuple(
-            Combining.of(code, stored[part.start]) if stored else code
-            for code, stored in zip(group.codes, call.buffers, strict=True)
-        )
         multiplex = multiplex_of(codes, None, grid.data_elements)
-        context = Context(multiplex, True, call.seed)
+        context = Context(multiplex, True, call.seed, repeats=_repeats(multiplex, call, part))
         slots, scale = take_in(part, y, grid, call.noise, multiplex.qam, context, None, sequence)
         measured = None
         if call.noise is None and not receiver.finds_noise:
@@ -173,18 +193,28 @@ def _receive_group(y: Numbers, group: Group, call: _Call) -> list[list[Block]]:
         caveats = [] if part.start else network_caveats(receiver, kept, grid, slots.qam)
         return _blocks(group, slots, outcome, measured), find_mix_ups(slots, outcome), caveats
 
-    # Slots go together unless they differ in their pattern, or in what is stored of their blocks.
-    together = group.is_steady and not any(call.buffers)
-    blocks, mix_ups, caveats = zip(*in_parts(receive, (*y.shape, tx), together), strict=True)
+    # Slots go together unless they differ in their pattern.
+    blocks, mix_ups, caveats = zip(*in_parts(receive, (*y.shape, tx), group.is_steady), strict=True)
     for caveat in unused(receiver) + mix_up_caveats(mix_ups) + caveats[0]:
         warnings.warn(caveat, stacklevel=3)
     return [own for part in blocks for own in part]
 
 
+def _repeats(multiplex: Multiplex, call: _Call, part: slice) -> Numbers | None:
+    if not any(call.buffers):
+        return None
+    repeats = np.full((len(call.slots[part]), len(call.buffers)), None)
+    for word, user in enumerate(multiplex.word_users):
+        if stored := call.buffers[user]:
+            rv = cast(TransportBlock, multiplex.frames[user].code).rv
+            repeats[:, word] = [Repeat(rv, own.summed) for own in stored[part]]
+    return repeats
+
+
 def _blocks(
     group: Group, slots: Slots, outcome: Outcome, measured: Measurement
 ) -> list[list[Block]]:
-    multiplex, grid = slots._context.multiplex, slots.grid
+    multiplex, repeats, grid = slots._context.multiplex, slots._context.repeats, slots.grid
     assert multiplex and outcome.decoded
     (messages, failed), llr = multiplex.by_user(outcome.decoded), multiplex.llrs_of(outcome.found)
     noise, power, delay, shift = (own.tolist() for own in measured)
@@ -204,9 +234,9 @@ def _blocks(
             has_failed = bool(failed[slot, number])
             own = llr[slot][:, streams, : code.symbol_bits].ravel() if has_failed else None
             figures = snr_db, late / grid.spacing, off / grid.symbol_time
-            blocks.append(
-                Block(user, message, has_failed, *figures, [SoftBuffer(code, own, message)])
-            )
+            repeat = None if repeats is None else repeats[slot, multiplex.word_users == number][0]
+            buffer = SoftBuffer(code, own, message, repeat)
+            blocks.append(Block(user, message, has_failed, *figures, [buffer]))
     return by_slot
 
 

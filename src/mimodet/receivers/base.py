@@ -108,9 +108,8 @@ def run_receiver(receiver: Receiver, slots: Slots) -> Outcome:
     if not isinstance(outcome, Outcome):
         outcome = _from_llrs(outcome, slots, receiver)
     if multiplex and outcome.decoded is None:
-        return outcome._replace(
-            decoded=multiplex.decode(multiplex.llrs_of(outcome.found), soft=False)
-        )
+        llr = multiplex.llrs_of(outcome.found)
+        return outcome._replace(decoded=multiplex.decode(llr, soft=False, repeats=context.repeats))
     return outcome
 
 

@@ -78,7 +78,7 @@ class Pipeline(Receiver):
         found = detect_slots(self.detector, slots, estimate.seen)
         if multiplex is None:
             return Outcome(found, None, estimate)
-        turbo = Turbo(found, multiplex, self.passes, earlier)
+        turbo = Turbo(found, multiplex, self.passes, earlier, slots._context.repeats)
         while feedback := turbo.feedback():
             estimate = self._refined(slots, estimate, feedback)
             turbo.add(feedback, detect_again(self.detector, slots, estimate.seen, feedback))

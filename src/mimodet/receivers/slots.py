@@ -36,6 +36,7 @@ class Context(NamedTuple):
     model: Channel | None = None  # For the estimator lmmse, with the next two.
     gains: tuple[float, ...] | None = None  # Of each stream on the model's, if y has its scale.
     weights: Numbers | None = None  # [slots, rx] by which the antennas' noise was made equal
+    repeats: Numbers | None = None  # [slots, words] for the decoder, of blocks that are sent again
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,7 @@ class Slots:
             first_slot=self._context.first_slot + int(slots[0]),
             truth=truth and Truth(truth.channel.select(slots), _rows(truth.variance, slots)),
             weights=_rows(weights, slots),
+            repeats=_rows(self._context.repeats, slots),
         )
         return Slots(self.y[slots], self.grid, _rows(self.noise_var, slots), self.qam, context)
 

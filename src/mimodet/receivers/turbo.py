@@ -38,11 +38,18 @@ class Turbo:
     """
 
     def __init__(
-        self, found: Detection, multiplex: Multiplex, passes: int, earlier: Decoded | None = None
+        self,
+        found: Detection,
+        multiplex: Multiplex,
+        passes: int,
+        earlier: Decoded | None = None,
+        repeats: Numbers | None = None,
     ) -> None:
         self.found, self._multiplex, self._left = found, multiplex, passes - 1
-        self._llr = multiplex.llrs_of(found)
-        self.decoded = multiplex.decode(self._llr, soft=passes > 1, earlier=earlier)
+        self._llr, self._repeats = multiplex.llrs_of(found), repeats
+        self.decoded = multiplex.decode(
+            self._llr, soft=passes > 1, earlier=earlier, repeats=repeats
+        )
 
     def feedback(self) -> Feedback | None:
         """None when all is decoded, or no pass is left."""
@@ -70,6 +77,8 @@ class Turbo:
                 chosen = feedback.is_open[:, None, :, None] if is_by_stream else True
                 old[units] = np.where(chosen, new, old[units])
         earlier, soft = self.decoded.select(units), self._left > 0
-        self.decoded.update(
-            units, self._multiplex.decode(self._llr[units], soft=soft, earlier=earlier)
+        repeats = None if self._repeats is None else self._repeats[units]
+        again = self._multiplex.decode(
+            self._llr[units], soft=soft, earlier=earlier, repeats=repeats
         )
+        self.decoded.update(units, again)

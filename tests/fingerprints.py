@@ -13,6 +13,7 @@ from support import case, normal, simulate
 import mimodet
 from mimodet.channels import registry as channels
 from mimodet.coding import registry as codes
+from mimodet.impairments.registry import IMPAIRMENTS
 from mimodet.links import bounds
 from mimodet.receivers.blocks import registry as receivers
 from mimodet.receivers.estimators import registry as estimators
@@ -87,6 +88,10 @@ def cases():
     for name in ("cdl", "uma"):
         runs[f"slots {name}"] = slots | {"channel": f"{name}:speed=20"}
     runs["receiver joint"] = slots | {"code": "tb", "snr": 6, "detectors": "joint:detector=ep"}
+    for name in IMPAIRMENTS.classes:
+        options = ":frequency=900,timing=2e-7,random=true" * (name == "offset")
+        runs[f"impairment {name}"] = slots | {"impair": name + options}
+    runs["link with harq"] = slots | {"code": "tb", "snr": 4, "harq": 3, "slots": 56}
     made = {name: lambda run=run: _counts(**run) for name, run in runs.items()}
     return made | {f"llrs {name}": lambda n=name: _llrs(n) for name in mimodet.detector_names()}
 
@@ -112,9 +117,10 @@ def record():
     for name, run in cases().items():
         revisions, counts = run()
         if name in before and before[name][0] == revisions:
-            if changed := differences(before[name][1], counts):
+            known = {key: counts[key] for key in counts if key in before[name][1]}
+            if changed := differences(before[name][1], known):
                 sys.exit(f"{name}: the counts changed, {changed}. Raise a revision first.")
-            counts = before[name][1]
+            counts |= before[name][1]  # A new measure is no change.
         counts = {key: round(value, 3) for key, value in counts.items()}
         lines.append(f"{json.dumps(name)}: {json.dumps([revisions, counts])}")
     FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -20,6 +20,7 @@ OWN_PARTS = {
     "estimator": "--grid 24 --channel tdl --code tb:mcs=4 -d ep -d joint --estimator delays",
     "receiver": "--grid 24 --code tb:mcs=4 -d combining:estimator=adaptive",
     "channel": "--grid 24 --qam 4 --channel echo:delay=1e-7 -d ep --estimator lmmse",
+    "impairment": "--grid 24 --qam 16 -d ep --impair phase-noise:linewidth=300 --impair adc",
     "code": "--grid 24 --qam 4 --code hamming -d ep --turbo 1",
 }
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mimodet.engine.cost import cost
     from mimodet.engine.whitening import whiten
     from mimodet.files.channels import load_channels
+    from mimodet.impairments.registry import Impairment, Scene
     from mimodet.interop.pusch import for_sionna_pusch
     from mimodet.interop.sionna import for_sionna
     from mimodet.kernels.threads import threads
@@ -42,12 +43,14 @@ __all__ = [
     "Estimator",
     "Experiment",
     "Grid",
+    "Impairment",
     "Network",
     "Problem",
     "RealModel",
     "Receiver",
     "Reception",
     "Results",
+    "Scene",
     "Slots",
     "channels",
     "check_fit",
@@ -76,6 +79,7 @@ _HOMES = {
     "engine.cost": ("cost",),
     "engine.whitening": ("whiten",),
     "receivers.receive": ("Reception", "receive_slots"),
+    "impairments.registry": ("Impairment", "Scene"),
     "interop.pusch": ("for_sionna_pusch",),
     "interop.sionna": ("for_sionna",),
     "modulation.constellation": ("Constellation",),

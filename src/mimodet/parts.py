@@ -42,7 +42,7 @@ def kind_of(cls: Any) -> Kind[Any]:
             return kind
     raise ValueError(
         f"{reprlib.repr(cls)} is no part; expected a subclass of Detector, Network, Estimator, "
-        "Receiver, channels.Channel or coding.Code"
+        "Receiver, Impairment, channels.Channel or coding.Code"
     )
 
 

@@ -4,6 +4,7 @@ A value with commas stands in parentheses, so that specs nest to any depth.
 """
 
 import re
+import reprlib
 from collections.abc import Mapping
 from enum import Enum
 from itertools import accumulate
@@ -47,6 +48,16 @@ def parse(spec: str) -> tuple[str, dict[str, str]]:
             raise ValueError(f"{spec!r} gives {key} twice")
         options[key] = unwrapped(value)
     return name.strip(), options
+
+
+def leading(name: str, given: Any, first: str) -> dict[str, Any]:
+    """The options of a flag that is one part, as in 48,symbols=7. A leading number is `first`."""
+    if isinstance(given, Mapping):
+        return {str(key).replace("-", "_"): value for key, value in given.items()}
+    if not isinstance(given, str | int):
+        raise ValueError(f"{name} is {reprlib.repr(given)}; expected a number, or key=value,...")
+    text = str(given).strip().removeprefix(f"{name}:")
+    return dict(parse(f"{name}:" + f"{first}=" * text[:1].isdigit() + text)[1])
 
 
 def with_commas(spec: str) -> str:

@@ -101,3 +101,24 @@ def test_run_4(command):
     assert loaded[0]["multiplications"] == 88
     assert "starts again" not in command("simulate run/experiment.toml --out run")[1]
     assert [row["ber"] for row in mimodet.Results.load("run")] == [row["ber"] for row in loaded]
+
+
+def test_run_5(command):
+    shutil.copytree(STORED / "run-5", "run")
+    (row,) = mimodet.Results.load("run").summary()
+    assert (row["target_throughput_share"], round(row["snr_db_needed"], 2)) == (0.7, 12.0)
+    assert "starts again" not in command("simulate run/experiment.toml --slots 9 --out run")[1]
+    command("simulate run/experiment.toml --slots 9 --out fresh")
+    assert counts(read_csv("run/results.csv")) == counts(read_csv("fresh/results.csv"))
+
+
+def test_slots_of_format_4_have_a_bit_rate_and_go_on(command):
+    """They have no count of undelivered bits, and so no share."""
+    shutil.copytree(STORED / "run-4-slots", "run")
+    (row,) = mimodet.Results.load("run")
+    assert row["throughput_mbps"] == pytest.approx(row["throughput"] * 24 * 0.03 * 2048 / 2192)
+    assert "starts again" not in command("simulate run/experiment.toml --slots 9 --out run")[1]
+    command("simulate run/experiment.toml --slots 9 --out fresh")
+    (resumed,), (fresh,) = (mimodet.Results.load(folder) for folder in ("run", "fresh"))
+    assert resumed["throughput_mbps"] == pytest.approx(fresh["throughput_mbps"])
+    assert "throughput_share" not in resumed

@@ -21,6 +21,7 @@ LINKS = {
     "coded slots": {"grid": "12", "slots": 2, "code": LDPC},
     "joint": {"grid": "12", "slots": 2, "code": LDPC, "detectors": "joint:detector=ep"},
     "bound": {"grid": "12", "slots": 2, "code": LDPC, "detectors": [], "bounds": "mf"},
+    "harq": {"grid": "36", "slots": 6, "code": "tb:mcs=9", "harq": "2,length=2"},
     "blocks": {"code": LDPC, "pilot_blocks": 1, "data_blocks": 2, "trials": 1},
     "tracking": {"pilot_blocks": 1, "data_blocks": 2, "trials": 1, "detectors": "tracking"},
 }
@@ -47,6 +48,7 @@ SETTINGS = {
     **{"min_errors": 1, "max_vectors": 1, "stop_below": 0.9, "target": 0.1, "baseline": "lmmse"},
     **{"metric": "ver", "formats": "svg", "seed": 1},
     **{"rare": True, "tolerance": 0.1, "max_ladders": 32},
+    **{"harq": 3, "impair": "evm:db=-10"},
 }
 OPTIONS = {
     **{"rx": 0.3, "tx": 0.3, "k": 20, "alpha": 0.5, "speed": 60, "min_speed": 0, "carrier": 2.8e10},
@@ -55,7 +57,8 @@ OPTIONS = {
     **{"height": 60, "indoor": 1, "power_control": "fast", "release": 19, "los": True},
     **{"subcarriers": 24, "symbols": 13, "prefix": 0.2, "streams": 3, "pilot_symbols": 3},
     **{"combs": 4, "cover": 2, "boost": 6, "pilots": "no.npy", "data": "no.npy"},
-    **{"dmrs": 1, "ports": "0;2", "cdm_groups": 1},
+    **{"dmrs": 2, "ports": "0;2", "cdm_groups": 1},
+    **{"mcs": 4, "table": 3, "rate": 0.3, "scrambling_id": 7, "blocks": 1, "rv": 2},
     **{"rnti": 5, "layers": 2, "rule": "min-sum", "scale": 0.5, "offset": 1, "n": 72, "graph": 1},
     **{
         "iterations": 1,
@@ -98,7 +101,9 @@ def changes(base):
         if spec:
             name, options = parse(spec)
             flag = "-d" if setting == "detectors" else f"--{setting}"
-            plain = base | {setting: spec} | ({"qam": 16} if setting == "detectors" else {})
+            plain = base | {setting: spec}
+            if setting == "detectors":
+                plain |= {"qam": 16} | ({"code": "tb:mcs=10"} if "harq" in base else {})
             for option in option_names(classes_of(flag).get(name, mimodet.Grid)):
                 value = (60e3 if name == "grid" else 2) if option == "spacing" else OPTIONS[option]
                 stated = (

@@ -1,7 +1,7 @@
 """The base of all channel models, and the random numbers that they draw from."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,6 @@ from mimodet.modulation.grid import Grid
 from mimodet.options import Count, Seed, Whole, convert
 from mimodet.parts import is_built_in
 from mimodet.revisions import Algorithm
-from mimodet.uses import Use
 
 Matrices = NDArray[np.complexfloating[Any, Any]]
 
@@ -49,6 +48,18 @@ class Draws:
 
     def single(self, number: int) -> "Draws":
         return replace(self, start=self.start + number, count=1)
+
+
+class Turn(NamedTuple):
+    """One of several slots that follow each other on a draw's channel."""
+
+    number: int = 0
+    among: int = 1
+    pause: float = 0.0  # Seconds from the start of one to that of the next.
+
+    def anew(self, draws: Draws) -> Draws:
+        """Numbers that are independent from one slot to the next."""
+        return replace(draws, labels=(*draws.labels, "slot", self.number)) if self.number else draws
 
 
 @dataclass(frozen=True)
@@ -122,10 +133,13 @@ class Channel(Algorithm):
             self._flat(draws)[:, None, None], grid.symbols, grid.subcarriers
         )
 
-    @property
-    def _offers(self) -> frozenset[Use]:
-        is_flat = type(self).sample_slots is Channel.sample_slots
-        return frozenset([] if is_flat else [Use.DISPERSION])
+    def _for_users(self, layers: tuple[int, ...]) -> "Channel":
+        """On a link whose users have so many layers each."""
+        return self
+
+    def _single_layers(self, tx: int) -> tuple["Channel", int]:
+        """The model with one layer for each of its users, and how many share `tx` streams now."""
+        return self, tx
 
     def _flat(self, draws: Draws) -> Matrices:
         return self._checked(self.sample(draws), draws)
@@ -140,6 +154,15 @@ class Channel(Algorithm):
         stated = np.shape(H)[1:3] if np.ndim(H) == 5 else extent
         short = (1 if size == 1 else whole for size, whole in zip(stated, extent, strict=True))
         return SlotChannel.of_array(self._checked(H, draws, *short), *extent)
+
+    def _in_turn(self, draws: Draws, grid: Grid, turn: Turn) -> SlotChannel:
+        """A flat model that moves takes a step of its series. Others are drawn anew."""
+        cls = type(self)
+        moves = cls.sample_series is not Channel.sample_series
+        if turn.among == 1 or not moves or cls.sample_slots is not Channel.sample_slots:
+            return self._over_slots(turn.anew(draws), grid)
+        H = self._series(draws, turn.among)[:, turn.number, None, None]
+        return SlotChannel.of_array(H, grid.symbols, grid.subcarriers)
 
     def _checked(self, H: Matrices, draws: Draws, *axes: int) -> Matrices:
         if is_built_in(type(self)):

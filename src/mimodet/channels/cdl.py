@@ -31,7 +31,7 @@ class CDL(DelayLine, Planar):
 
     name = "cdl"
 
-    def _taps(self, draws: Draws, times: Numbers, is_wide: bool) -> Taps:
+    def _taps(self, draws: Draws, times: Numbers, is_wide: bool, span: float) -> Taps:
         """The tables describe the downlink, so their angles of departure are those at the array."""
         delays, power, centres = self._profiles(draws.tx)
         shape = *power.shape, len(RAY_OFFSETS)

@@ -33,7 +33,7 @@ class GaussMarkov(Channel):
     """
 
     name = "gauss-markov"
-    _only_with: ClassVar = dict.fromkeys(("alpha", *_MOTION), (Use.BLOCKS,))
+    _only_with: ClassVar = dict.fromkeys(("alpha", *_MOTION), (Use.SERIES,))
 
     alpha: Correlation | None = None
     speed: Speed | None = None

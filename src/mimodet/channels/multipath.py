@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
 from mimodet.arrays import Numbers
-from mimodet.channels.base import Channel, Draws, Matrices
+from mimodet.channels.base import Channel, Draws, Matrices, Turn
 from mimodet.channels.doppler import LIGHT_SPEED, Speed
 from mimodet.channels.groups import in_groups
 from mimodet.channels.planar import phasor
@@ -66,8 +66,11 @@ class Multipath(Channel):
     def _offers(self) -> frozenset[Use]:
         return super()._offers | ({Use.MOTION} if self._largest_shift else set())
 
-    def _taps(self, draws: Draws, times: Numbers, is_wide: bool) -> Taps:
-        """At these times, in seconds. Unless the band `is_wide`, taps may be merged."""
+    def _taps(self, draws: Draws, times: Numbers, is_wide: bool, span: float) -> Taps:
+        """At these times, in seconds. Unless the band `is_wide`, taps may be merged.
+
+        Calls with one `span` show one channel, as long as all their times lie within that.
+        """
         raise NotImplementedError
 
     def _delay_spread(self) -> float:
@@ -110,15 +113,24 @@ class Multipath(Channel):
         times = self.duration * np.arange(length if self._largest_shift else 1)
 
         def summed(group: Draws) -> Matrices:
-            return self._taps(group, times, False).gains.sum(2).transpose(0, 2, 3, 1)
+            return self._taps(group, times, False, times[-1]).gains.sum(2).transpose(0, 2, 3, 1)
 
         return self._in_groups(summed, draws, len(times), length)
 
     def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
+        return self._slots(draws, grid, Turn())
+
+    def _in_turn(self, draws: Draws, grid: Grid, turn: Turn) -> SlotChannel:
+        is_ours = type(self).sample_slots is Multipath.sample_slots
+        return (self._slots if is_ours else super()._in_turn)(draws, grid, turn)
+
+    def _slots(self, draws: Draws, grid: Grid, turn: Turn) -> SlotChannel:
         nodes, time = _interpolation(grid.symbols, self._largest_shift * grid.symbol_time)
+        times, pause = nodes * grid.symbol_time, turn.pause * bool(self._largest_shift)
+        span, times = np.ptp(times) + (turn.among - 1) * pause, times + turn.number * pause
 
         def spectra(group: Draws) -> Matrices:
-            gains, delays = self._taps(group, nodes * grid.symbol_time, True)
+            gains, delays = self._taps(group, times, True, span)
             turns = _turning(delays * grid.spacing, grid.subcarriers)
             H = turns.mT @ gains.reshape(*gains.shape[:3], -1)
             return H.reshape(*H.shape[:3], len(nodes), -1).transpose(0, 3, 2, 4, 1)

@@ -68,6 +68,19 @@ class SlotChannel(NamedTuple):
             self.time, self.terms[slots], None if self.turn is None else self.turn[slots]
         )
 
+    def of_streams(self, streams: slice | list[int]) -> "SlotChannel":
+        turn = None if self.turn is None else self.turn[..., streams]
+        return SlotChannel.of(self.time, self.terms[..., streams], turn)
+
+    def gains(self) -> Numbers:
+        """[slots, rx, tx] the mean of |H|² over a slot, without the turns."""
+        slots, _, width, rx, tx = self.terms.shape
+        # With orthonormal weights in time, the terms' powers add.
+        parts = np.linalg.qr(self.time, "r") @ self._table.reshape(*self.terms.shape[:2], -1)
+        parts = parts.reshape(slots, -1, 2 * rx * tx)
+        sums = np.einsum("sfi,sfi->si", parts, parts).reshape(slots, rx, tx, 2)
+        return sums.sum(3, float) / (len(self.time) * width)
+
     def updated(self, slots: Numbers, new: "SlotChannel") -> "SlotChannel":
         """With `new` for these slots. The terms are the more numerous ones, if they span both."""
         time = max(self.time, new.time, key=lambda time: time.shape[1])

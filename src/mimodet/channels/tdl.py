@@ -37,13 +37,13 @@ class TDL(DelayLine):
     def _group_size(self, draws: Draws, times: int) -> int:
         return (1 << 17) // (draws.tx * times * (draws.rx + 8))
 
-    def _taps(self, draws: Draws, times: Numbers, is_wide: bool) -> Taps:
+    def _taps(self, draws: Draws, times: Numbers, is_wide: bool, span: float) -> Taps:
         delays, power, _ = self._profiles(draws.tx)
         if not is_wide:  # A sum of Gaussian taps is one such tap.
             delays, power = delays[:, :2], np.c_[power[:, 0], power[:, 1:].sum(1)]
         # Waves from evenly spaced angles are a quadrature of J₀'s integral, exact for this span.
-        span = 2 * math.pi * self._largest_shift * np.ptp(times)
-        waves = min(math.ceil(span / 2 + 3 * span ** (1 / 3)) + 1, _MOST_WAVES)
+        angle = 2 * math.pi * self._largest_shift * span
+        waves = min(math.ceil(angle / 2 + 3 * angle ** (1 / 3)) + 1, _MOST_WAVES)
         cosines, shifts = np.polynomial.chebyshev.chebpts1(waves), self._shifts(draws)[..., None]
         fading = draws.normal("channel", draws.tx, power.shape[1] - 1, waves, draws.rx)
         scattered = moving(np.full(waves, waves**-0.5, np.complex64), shifts * cosines, times)

@@ -90,7 +90,7 @@ class UMa(Multipath, Planar):
     def _group_size(self, draws: Draws, times: int) -> int:
         return _USERS_PER_GROUP // (draws.tx * -(-times // 48))
 
-    def _taps(self, draws: Draws, times: Numbers, is_wide: bool) -> Taps:
+    def _taps(self, draws: Draws, times: Numbers, is_wide: bool, span: float) -> Taps:
         users, in_sight = self._place(draws)
         shape = draws.count, draws.tx, _MOST_TAPS if is_wide else 1
         gains, delays = np.zeros((*shape, len(times), draws.rx), np.complex64), np.zeros(shape)

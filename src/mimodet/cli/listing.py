@@ -27,13 +27,14 @@ def list_choices(
     name: Annotated[str | None, typer.Argument(help="Show this one's source and options.")] = None,
     plugins: common.Plugins = None,
 ) -> None:
-    """List the detectors, receivers, estimators, channels, codes and bounds, or explain one.
+    """List the detectors, receivers, estimators, channels and other parts, or explain one.
 
     \b
     Example:
       mimodet list ep
     """
     from mimodet.detectors import DETECTORS
+    from mimodet.links.harq import Harq
     from mimodet.modulation.grid import Grid
     from mimodet.parts import KINDS, known_name
     from mimodet.simulation import plan  # noqa: F401 - It uses every kind.
@@ -44,7 +45,7 @@ def list_choices(
         for kind in sorted(
             KINDS, key=lambda kind: (kind is not DETECTORS, kind.flag != "-d", kind.word)
         )
-    } | {"Slots (--grid)": {Grid.name: Grid}}
+    } | {"Slots (--grid)": {Grid.name: Grid}, "Retransmissions (--harq)": {Harq.name: Harq}}
     if name is not None:
         name = known_name("name", name, dict(ChainMap(*groups.values())))
         print(
@@ -52,12 +53,10 @@ def list_choices(
         )
         return
     for heading, classes in groups.items():
-        print(heading)
         if classes is not DETECTORS.classes:
-            print(
-                textwrap.fill("  ".join(classes), 80, initial_indent="  ", subsequent_indent="  ")
-            )
+            print(_wrap(f"{heading:<26}", "  ".join(classes), 80))
             continue
+        print(heading)
         for family, title in _FAMILIES.items():
             _print_names(title, [key for key, cls in classes.items() if _family(cls) == family])
     print("\n`mimodet list NAME` explains one, with its options and its source.")
@@ -75,8 +74,8 @@ def _print_names(title: str, names: list[str]) -> None:
         print(f"  {'' if start else title:<16}{cells}")
 
 
-def _wrap(lead: str, text: str) -> str:
-    return textwrap.fill(text, 100, initial_indent=lead, subsequent_indent=" " * len(lead))
+def _wrap(lead: str, text: str, width: int = 100) -> str:
+    return textwrap.fill(text, width, initial_indent=lead, subsequent_indent=" " * len(lead))
 
 
 def _default(field: dataclasses.Field[Any]) -> str:

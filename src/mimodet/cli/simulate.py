@@ -18,12 +18,14 @@ if TYPE_CHECKING:
 GROUPS = {
     "Channel": "rx tx channel variable axes normalize",
     "Users": "qam code powers",
-    "Flat channels, slots or blocks": "vectors_per_channel grid pilot_blocks data_blocks",
+    "Flat channels, slots or blocks": "vectors_per_channel grid harq pilot_blocks data_blocks",
+    "Impairments": "impair",
     "Receivers": "detectors bounds estimator turbo csi_error csi_aware noise_error precision",
     "Points and budget": "snr ebn0 sweep vectors slots trials min_errors max_vectors stop_below",
     "Rare errors": "rare tolerance max_ladders",
     "Running and reporting": "target baseline metric formats seed threads scheduler",
 }
+_SHOWN = "throughput", "throughput_mbps", "channel_nmse_db", "transmissions"  # Unasked.
 
 
 def simulate(
@@ -66,11 +68,20 @@ def simulate(
     data_blocks: Annotated[int | None, flag("Coded blocks after the pilots.")] = None,
     trials: Annotated[int | None, flag("Of a block experiment. Default: 10.")] = None,
     grid: common.GridSpec = None,
+    harq: Annotated[
+        str | None, flag("At most so many transmissions, then key=value,... See `list harq`.")
+    ] = None,
+    impair: Annotated[
+        list[str] | None, flag("interference, offset, adc or evm:key=value,... Repeatable.")
+    ] = None,
     estimator: Annotated[
         list[str] | None,
         flag(f"{common.ESTIMATOR_HELP} Repeatable. Also as in -d ep:estimator=ls."),
     ] = None,
-    slots: Annotated[int | None, flag("Exactly this many per point, on a grid.")] = None,
+    slots: Annotated[
+        int | None,
+        flag("Exactly this many per point, on a grid. --harq rounds it up to whole runs."),
+    ] = None,
     vectors: Annotated[str | None, flag("Exactly this many per point.", metavar="N")] = None,
     min_errors: Annotated[
         str | None, flag("End a point once this many draws had errors. Default: 100.", metavar="N")
@@ -88,11 +99,18 @@ def simulate(
     max_ladders: Annotated[
         int | None, flag("End a curve here at the latest. Default: 512.")
     ] = None,
-    target: Annotated[float | None, flag("Report the SNR for this rate. Default: 1e-3.")] = None,
+    target: Annotated[
+        float | None,
+        flag(
+            "Report the SNR for this rate (1e-3), or this share of the greatest throughput (0.7)."
+        ),
+    ] = None,
     baseline: Annotated[
         str | None, flag("Report each detector's gain in dB over this one.", metavar="DETECTOR")
     ] = None,
-    metric: Annotated[str | None, flag("What to plot: ber (default), ser, nmse_db, ...")] = None,
+    metric: Annotated[
+        str | None, flag("What to plot: ber (default), ser, throughput_mbps, ...")
+    ] = None,
     formats: Annotated[list[str] | None, flag("Also plot as pdf or svg.", "--format")] = None,
     seed: Annotated[int | None, flag("Default: 0.")] = None,
     threads: common.Threads = None,
@@ -158,16 +176,20 @@ def print_results(results: "Results", metric: str | None) -> None:
         columns["coded BER"] = lambda row: _rate(row, "coded_ber")
     if "grid" in results.link:
         columns["bits per element"] = lambda row: f"{row['throughput']:.3f}"
+        columns["Mb/s"] = lambda row: f"{row['throughput_mbps']:.3f}"
         columns["channel NMSE (dB)"] = lambda row: (
             f"{row['channel_nmse_db']:.1f}" if "channel_nmse_db" in row else ""
         )
-    if metric not in (None, main, "ser", "throughput", "channel_nmse_db"):
+    if any("transmissions" in row for row in rows):
+        columns["transmissions"] = lambda row: f"{row.get('transmissions', 1):.2f}"
+    if metric not in (None, main, "ser", *_SHOWN):
         columns[str(metric)] = lambda row: f"{row[metric]:.4g}" if metric in row else ""
     _print(results.title, columns, rows)
 
-    needed = f"{axis}_needed"
+    needed, goal = f"{axis}_needed", f"{main.upper()} {results.target:g}"
+    goal = f"{100 * results.target:g}% throughput" if results.throughput else goal
     columns = naming | {
-        f"{axis_name} for {main.upper()} {results.target:g}": lambda row: (
+        f"{axis_name} for {goal}": lambda row: (
             "not crossed" if row[needed] is None else f"{row[needed]:.2f} dB"
         ),
         "CPU µs per vector": lambda row: f"{row['seconds_per_vector'] * 1e6:,.1f}",

@@ -1,27 +1,20 @@
 """Grids as users give them: text, a table of options, and files for their own pilots and mask."""
 
 import os
-import reprlib
 from collections.abc import Mapping
 from typing import Any
 
 from mimodet.files.sources import open_sources
 from mimodet.modulation.grid import Grid
 from mimodet.parts import build
-from mimodet.specs import parse
+from mimodet.specs import leading
 
 GridChoice = Grid | str | int | Mapping[str, Any]
 ARRAYS = "pilots", "data"
 
 
 def grid_options(given: str | int | Mapping[str, Any]) -> dict[str, Any]:
-    """A leading number stands for the subcarriers."""
-    if isinstance(given, Mapping):
-        return {str(key).replace("-", "_"): value for key, value in given.items()}
-    if not isinstance(given, str | int):
-        raise ValueError(f"grid is {reprlib.repr(given)}; expected a Grid, or key=value,...")
-    text = str(given).strip().removeprefix("grid:")
-    return dict(parse("grid:" + "subcarriers=" * text[:1].isdigit() + text)[1])
+    return leading("grid", given, "subcarriers")
 
 
 def choose_grid(given: GridChoice, **more: Any) -> Grid:

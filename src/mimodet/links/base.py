@@ -16,6 +16,7 @@ from mimodet.coding.users import multiplex_of, with_own_scramblers
 from mimodet.engine.ledger import Ledger, Spent
 from mimodet.engine.request import Placement
 from mimodet.engine.samples import Sample
+from mimodet.impairments.base import Cell, Impairment
 from mimodet.kernels.ahead import Expecting
 from mimodet.kernels.blas_threads import serial_blas
 from mimodet.kernels.random import make_key
@@ -50,8 +51,14 @@ class Link:
     seed: int
     code: Code | tuple[Code, ...] | None  # One for all users, or one for each.
     turbo: int
+    impair: tuple[Impairment, ...] | None
 
     def __post_init__(self) -> None:
+        for own in self.impair or ():
+            try:
+                own._check(self.cell)
+            except ValueError as error:
+                raise ValueError(f"{own}: {error}") from None
         for frame in self.frames:
             if self.turbo and not frame.code.is_soft:
                 raise ValueError(
@@ -84,7 +91,7 @@ class Link:
 
     @property
     def offers(self) -> set[Use]:
-        told = {Use.GIVEN_H, Use.GIVEN_NOISE, Use.DOUBLE}
+        told = {Use.GIVEN_H, Use.GIVEN_NOISE, Use.DOUBLE, Use.IMPAIRED}
         return (
             told
             | ({Use.LLRS} if self.is_soft else set())
@@ -105,6 +112,13 @@ class Link:
         gains = 10 ** (np.array(self.powers or [0.0] * self.tx) / 10)
         return gains / gains.mean()
 
+    @cached_property
+    def cell(self) -> Cell:
+        layers = tuple(frame.code.layers for frame in self.frames) or (1,) * self.tx
+        energies = np.array([qam.energy for qam in self.streams])
+        signal = Link._noise_at_0_db(self, "snr")
+        return Cell(self.rx, layers, energies, signal, self.channel, getattr(self, "grid", None))
+
     @property
     def bits_per_vector(self) -> float:
         """Of information, as Eb/N0 counts them."""
@@ -114,6 +128,10 @@ class Link:
     @property
     def vectors_per_draw(self) -> int:
         return self.multiplex.length if self.multiplex else self.vectors_per_channel
+
+    @property
+    def slots_per_draw(self) -> int:
+        return 1
 
     @property
     def block(self) -> int:
@@ -142,9 +160,9 @@ class Link:
     def noise_var(self, point: float) -> float:
         return self._noise_at_0_db(self.axis) * 10 ** (-point / 10)
 
-    def known_noise_var(self, point: float) -> float:
-        """What detectors are told."""
-        told = self.noise_var(point) * 10 ** (self.noise_error / 10)
+    def known_noise_var(self, point: float, more: Any = 0.0) -> Any:
+        """What detectors are told, if impairments add so much `more`."""
+        told = (self.noise_var(point) + more) * 10 ** (self.noise_error / 10)
         return told + self.csi_aware * self.error_power
 
     @property
@@ -175,35 +193,51 @@ class Link:
     def _run(self, point: float, draws: Draws, receivers: list[Any]) -> list[Scores]:
         raise NotImplementedError
 
+    def _is_impaired(self, receiver: Any) -> bool:
+        """A bound assumes white noise. It is spared, and so stays a bound."""
+        return bool(self.impair) and not isinstance(receiver, Bound)
+
     def _uncounted(self, receiver: Any) -> str:
         """What a receiver does beside calling a detector, if that would be missed in its count."""
         return ""
 
     def _each(
-        self, draws: Draws, receivers: list[Any], receive: Callable[[Any], Scores]
+        self, draws: Draws, receivers: list[Any], receive: Callable[[int], Scores]
     ) -> list[Scores]:
-        """Their scores with their multiplications. Blocks 0, 8, 64, ... give new samples."""
+        """The scores of each, by its number, with its multiplications.
+
+        Blocks 0, 8, 64, ... give new samples.
+        """
         block, all_scores = draws.start // self.block, []
         samples = block == 0 or (block.bit_count() == 1 and block.bit_length() % 3 == 1 < block)
-        for receiver in receivers:
-            if isinstance(receiver, Bound) or (cause := self._uncounted(receiver)):
-                spent = Spent(uncounted="" if isinstance(receiver, Bound) else cause)
-                all_scores.append(replace(receive(receiver), spent=spent))
+        for number, receiver in enumerate(receivers):
+            cause = "" if (is_bound := isinstance(receiver, Bound)) else self._uncounted(receiver)
+            if is_bound or cause:
+                all_scores.append(replace(receive(number), spent=Spent(uncounted=cause)))
                 continue
             with Ledger(samples) as ledger:
-                scores = receive(receiver)
-            spent = ledger.close(draws.count * self.vectors_per_draw)
+                scores = receive(number)
+            spent = ledger.close(draws.count * self.vectors_per_draw // self.slots_per_draw)
             all_scores.append(replace(scores, spent=spent))
         return all_scores
 
     def data(self, draws: Draws, *frames: int) -> tuple[Numbers, Numbers | None]:
         """The symbols' indices `[count, length, tx]`, and the messages in them."""
-        if (multiplex := self.multiplex) is None:
+        if self.multiplex is None:
             return self.random_symbols(draws, self.vectors_per_draw), None
-        messages = (draws.words("messages", *frames, multiplex.message_bits) >> 31).astype(np.int8)
-        messages = messages.reshape(-1, multiplex.message_bits)
+        messages = self.messages(draws, *frames)
+        return self.encode(draws, messages), messages
+
+    def messages(self, draws: Draws, *frames: int) -> Numbers:
+        assert self.multiplex
+        bits = draws.words("messages", *frames, self.multiplex.message_bits) >> 31
+        return bits.astype(np.int8).reshape(-1, self.multiplex.message_bits)
+
+    def encode(self, draws: Draws, messages: Numbers, repeats: Numbers | None = None) -> Numbers:
+        multiplex = self.multiplex
+        assert multiplex
         filler = None if multiplex.is_coded.all() else self.random_symbols(draws, multiplex.length)
-        return multiplex.encode(messages, filler), messages
+        return multiplex.encode(messages, filler, repeats)
 
     def random_symbols(self, draws: Draws, length: int) -> Numbers:
         """Their indices, `[count, length, tx]`."""

@@ -1,7 +1,6 @@
 """A link that runs block by block over a moving channel. Its independent unit is a trial."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +35,8 @@ class BlockLink(Link):
             raise ValueError(
                 "block experiments take one constellation and code for all streams, and no layers"
             )
+        if self.impair:
+            raise ValueError("impair is for flat links and slots, not for block experiments")
         self.channel.check_series(self.channels_per_draw)
 
     @property
@@ -56,7 +57,7 @@ class BlockLink(Link):
 
     @property
     def offers(self) -> set[Use]:
-        return super().offers - {Use.DOUBLE} | {Use.BLOCKS, Use.TIME}
+        return super().offers - {Use.DOUBLE} | {Use.BLOCKS, Use.SERIES, Use.TIME}
 
     def around(self, detector: Any, options: dict[str, Any]) -> Algorithm:
         return as_method(detector)
@@ -68,7 +69,7 @@ class BlockLink(Link):
         pilots = draws.integers("pilots", self.qam.order, *shape)[0].astype(np.int32)
         blocks = replace(draws, start=draws.start * len(H), count=len(H))
         sent = self.transmit(point, blocks, np.concatenate([pilots, indices]), H)
-        return self._each(draws, receivers, partial(self._trial, sent, messages))
+        return self._each(draws, receivers, lambda n: self._trial(sent, messages, receivers[n]))
 
     def _uncounted(self, receiver: Any) -> str:
         is_plain = isinstance(receiver, Stale) and not isinstance(receiver.detector, Unfolded)

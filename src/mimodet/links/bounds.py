@@ -32,7 +32,7 @@ class Bound(Algorithm):
     soft_revision: ClassVar[int] = 1
     takes_prior: ClassVar[bool] = False
     _word: ClassVar[str] = "bound"  # It ends the curve's label.
-    _ignores = frozenset([Use.GIVEN_H, Use.GIVEN_NOISE, Use.PILOTS])
+    _ignores = frozenset([Use.GIVEN_H, Use.GIVEN_NOISE, Use.PILOTS, Use.IMPAIRED])
 
     demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
 

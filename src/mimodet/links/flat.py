@@ -1,7 +1,6 @@
 """A link of flat channels. Its independent unit is a channel draw, or with a code a frame."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.engine.base import Detector
+from mimodet.impairments.base import Air
+from mimodet.impairments.chain import send
 from mimodet.links.base import Link
 from mimodet.links.bounds import Bound, LargeSystem
 from mimodet.links.limit import error_rates
@@ -43,7 +44,18 @@ class FlatLink(Link):
         channels = replace(draws, start=draws.start * each, count=draws.count * each)
         indices = indices.reshape(-1, self.vectors_per_channel, self.tx)
         sent = self.transmit(point, channels, indices, self.channel._flat(channels))
-        return self._each(draws, receivers, partial(self._receive, sent, messages))
+        impaired = self._impaired(point, channels, sent) if self.impair else sent
+
+        def receive(number: int) -> Scores:
+            own = impaired if self._is_impaired(receivers[number]) else sent
+            return self._receive(own, messages, receivers[number])
+
+        return self._each(draws, receivers, receive)
+
+    def _impaired(self, point: float, draws: Draws, sent: Transmission) -> Transmission:
+        air = Air(self.cell, draws, sent.H[:, 0], sent.noise, sent.noise_var)
+        y, _, told = send(sent.x, air, self.impair or ())
+        return replace(sent, y=y, known_noise_var=self.known_noise_var(point, told[:, None]))
 
     def _receive(self, sent: Transmission, messages: Numbers | None, detector: Detector) -> Scores:
         if isinstance(detector, LargeSystem):

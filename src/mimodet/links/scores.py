@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,15 @@ class Scores:
     streams: dict[str, ByStream] = field(default_factory=dict)
     spent: Spent = field(default_factory=Spent)
     is_exact: bool = False  # Whether the measures are expected values, from a formula.
+
+    def __add__(self, later: "Scores") -> "Scores":
+        """The same units go on."""
+
+        def added(own: Any, more: Any) -> Any:
+            return {k: type(v)(*map(add, v, more[k])) for k, v in own.items() if k in more}
+
+        sums = added(self.measures, later.measures), added(self.streams, later.streams)
+        return Scores(self.units, self.seconds + later.seconds, *sums, self.spent + later.spent)
 
     def adding(self, more: dict[str, PerUnit]) -> "Scores":
         return replace(self, measures=self.measures | more)
@@ -128,14 +138,33 @@ def _energy(found: Detection) -> float:
 
 
 def score_messages(scores: Scores, multiplex: Multiplex, sent: Numbers, decoded: Numbers) -> Scores:
-    """Both are `[count, message_bits]`, and divide evenly among the units.
+    """Both are `[count, message_bits]`, and divide evenly among the units."""
+    return score_words(scores, multiplex, wrong_bits(multiplex, sent, decoded))
 
-    A user's blocks count for its first stream.
-    """
+
+def wrong_bits(multiplex: Multiplex, sent: Numbers, decoded: Numbers) -> Numbers:
+    """[count, words]"""
+    sizes = multiplex.word_sizes
+    return np.add.reduceat(sent != decoded, np.cumsum(sizes) - sizes, 1, np.int32)
+
+
+def word_owners(multiplex: Multiplex) -> Numbers:
+    """[tx, words] of 0 and 1. A user's blocks count for its first stream."""
     first = np.array([streams[0] for streams in multiplex.streams])
-    sizes, owners = multiplex.word_sizes, first[multiplex.word_users] == np.c_[: multiplex.tx]
-    wrong = np.add.reduceat(sent != decoded, np.cumsum(sizes) - sizes, 1, np.int32)
+    return (first[multiplex.word_users] == np.c_[: multiplex.tx]).astype(int)
+
+
+def score_words(scores: Scores, multiplex: Multiplex, wrong: Numbers) -> Scores:
+    owners = word_owners(multiplex)
     return scores.adding_streams(
-        coded_bit=_per_stream(wrong @ owners.T, scores.units, owners @ sizes),
-        block=_per_stream((wrong > 0) @ owners.T.astype(int), scores.units, owners.sum(1)),
+        coded_bit=_per_stream(wrong @ owners.T, scores.units, owners @ multiplex.word_sizes),
+        block=_per_stream((wrong > 0) @ owners.T, scores.units, owners.sum(1)),
+    )
+
+
+def score_delivery(scores: Scores, lost: ByStream, elements: int) -> Scores:
+    """From the bits that did not arrive, of those that so many elements of the grid could carry."""
+    delivered = (lost.trials.sum() - lost.totals.sum(0)).astype(int)
+    return scores.adding_streams(undelivered=lost).adding(
+        {"delivered": PerUnit(delivered, elements)}
     )

@@ -1,21 +1,31 @@
 """A link over OFDM slots, with pilots and estimated channels. Its independent unit is a slot."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mimodet.arrays import Numbers
-from mimodet.channels.base import Draws
+from mimodet.channels.base import Draws, Turn
+from mimodet.impairments.base import Air
+from mimodet.impairments.chain import send
+from mimodet.impairments.offset import Offset
 from mimodet.kernels.compile import working_time
 from mimodet.kernels.random import make_key
 from mimodet.kernels.threads import threads
 from mimodet.links.base import Link
 from mimodet.links.bounds import Bound
-from mimodet.links.scores import PerUnit, Scores, score_messages, score_symbols
+from mimodet.links.scores import (
+    ByStream,
+    PerUnit,
+    Scores,
+    score_delivery,
+    score_messages,
+    score_symbols,
+)
 from mimodet.modulation.grid import Grid, pilot_gap, pilot_spacing
-from mimodet.receivers.base import Receiver, run_receiver
+from mimodet.receivers.base import Outcome, Receiver, run_receiver
 from mimodet.receivers.pieces import slots_at_once
 from mimodet.receivers.pipeline import Pipeline
 from mimodet.receivers.slots import Context, Slots, Truth
@@ -56,7 +66,7 @@ class SlotLink(Link):
 
     @property
     def vectors_per_draw(self) -> int:
-        return self.grid.data_elements
+        return self.grid.data_elements * self.slots_per_draw
 
     @property
     def channels_per_draw(self) -> int:
@@ -94,6 +104,9 @@ class SlotLink(Link):
     def caveats(self, receiver: Algorithm) -> list[str]:
         grid, (spread, shift) = self.grid, self.channel.dispersion(self.grid)
         late, prefix = self.channel._mean_delay(grid), grid.prefix / grid.spacing
+        if offsets := [own for own in self.impair or () if isinstance(own, Offset)]:
+            timing = abs(np.sum([own._stated(self.cell)[1] for own in offsets], 0)).max()
+            late = max(abs(late), spread) + timing if timing else late
         delays = f"a delay spread of {round(spread * 1e6, 3):.3g} µs"
         motion, caveats = f"a Doppler shift of {shift:.0f} Hz", []
         offset = f"a mean delay of {late * 1e6:.3g} µs"
@@ -126,39 +139,57 @@ class SlotLink(Link):
         return caveats
 
     def _run(self, point: float, draws: Draws, receivers: list[Any]) -> list[Scores]:
-        grid, (indices, messages) = self.sent_grid, self.data(draws)
-        channel = self.channel._over_slots(draws, grid)
+        air, (indices, messages) = self._air(point, draws, Turn()), self.data(draws)
+        meets = [self._is_impaired(own) for own in receivers]
+        arrivals = {own: self._arrival(point, air, indices, own) for own in set(meets)}
+        del air  # Its noise is as large as y.
+
+        def receive(number: int) -> Scores:
+            scores, outcome = self._receive(arrivals[meets[number]], receivers[number])
+            if self.multiplex and messages is not None and outcome.decoded:
+                scores = score_messages(scores, self.multiplex, messages, outcome.decoded.bits)
+            # Bits count if all of their block is right, or without a code all of their symbol.
+            whole, parts = ("block", "coded_bit") if self.multiplex else ("symbol", "bit")
+            (errors, trials), most = scores.streams[whole], scores.streams[parts].trials
+            lost = ByStream((most // np.maximum(trials, 1))[:, None] * errors, most)
+            return score_delivery(scores, lost, self.grid.data_mask.size)
+
+        return self._each(draws, receivers, receive)
+
+    def _air(self, point: float, draws: Draws, turn: Turn) -> Air:
+        grid, noise_var = self.sent_grid, self.noise_var(point)
+        channel = self.channel._in_turn(draws, grid, turn)
         if self.powers is not None:
             channel.terms[...] *= np.sqrt(self.gains).astype(np.float32)
-        y = draws.normal("noise", grid.symbols, grid.subcarriers, self.rx)
-        y *= self.noise_var(point) ** 0.5
-        y += channel.apply(grid.place(self.qam.to_symbols(indices, np.complex64)))
-        truth = Truth(channel, 0.0, indices, self.noise_var(point))
-        seed = make_key(*draws.labels)[0]
-        known = truth, self.channel, tuple(self.gains.tolist())
+        noise = turn.anew(draws).normal("noise", grid.symbols, grid.subcarriers, self.rx)
+        noise *= noise_var**0.5
+        return Air(self.cell, draws, channel, noise, noise_var, turn)
+
+    def _arrival(
+        self, point: float, air: Air, indices: Numbers, is_impaired: bool, repeats: Any = None
+    ) -> Slots:
+        grid, draws = self.sent_grid, air.turn.anew(air.draws)
+        x = grid.place(self.qam.to_symbols(indices, np.complex64))
+        y, channel, told = send(x, air, self.impair or () if is_impaired else ())
+        truth, seed = Truth(channel, 0.0, indices, air.noise_var), make_key(*draws.labels)[0]
+        known = truth, self.channel, tuple(self.gains.tolist()), None, repeats
         context = Context(self.multiplex, self.is_soft, seed, draws.start, self.dtype, *known)
-        slots = Slots(y, grid, np.full(draws.count, self.known_noise_var(point)), self.qam, context)
-        return self._each(draws, receivers, partial(self._receive, slots, truth, messages))
+        noise_var = np.full(draws.count, self.known_noise_var(point, told))
+        return Slots(y, grid, noise_var, self.qam, context)
 
     def _uncounted(self, receiver: Any) -> str:
         return "" if type(receiver) is Pipeline else "what a receiver does around its detector"
 
-    def _receive(
-        self, slots: Slots, truth: Truth, messages: Numbers | None, receiver: Receiver
-    ) -> Scores:
-        start, sent = working_time(), np.asarray(truth.indices).reshape(-1, self.tx)
+    def _receive(self, slots: Slots, receiver: Receiver) -> tuple[Scores, Outcome]:
+        start, truth = working_time(), slots._context.truth
+        assert truth
         with threads(1):  # The slots are shared out already, and so one clock sees all work.
-            found, decoded, estimate = run_receiver(receiver, slots)
+            found, _, estimate = outcome = run_receiver(receiver, slots)
+        sent = np.asarray(truth.indices).reshape(-1, self.tx)
         scores = score_symbols(sent, found, working_time() - start, len(slots.y))
         if estimate and estimate.channel is not truth.channel:
             error, power = truth.channel.distance(estimate.channel, self.grid.data_mask)
             scores = scores.adding(
                 {"channel_error": PerUnit(error, 1), "channel_power": PerUnit(power, 1)}
             )
-        if self.multiplex and messages is not None and decoded:
-            scores = score_messages(scores, self.multiplex, messages, decoded.bits)
-        # Bits count if all of their block is right, or without a code all of their symbol.
-        whole, parts = ("block", "coded_bit") if self.multiplex else ("symbol", "bit")
-        errors, trials = scores.streams[whole]
-        right = scores.streams[parts].trials // np.maximum(trials, 1) @ (trials[:, None] - errors)
-        return scores.adding({"delivered": PerUnit(right.astype(int), self.grid.data_mask.size)})
+        return scores, outcome

@@ -1,6 +1,9 @@
 """What was sent and received, and what of it a receiver knows."""
 
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.engine.request import Placement, Request, make_request
@@ -19,7 +22,7 @@ class Transmission:
     y: Numbers  # [C, V, rx]
     noise_var: float
     known_H: Numbers  # What the receiver takes H and noise_var to be.
-    known_noise_var: float
+    known_noise_var: Any  # A number, or [C, 1].
     seed: int
     placement: Placement
 
@@ -30,7 +33,8 @@ class Transmission:
 
     def select(self, draws: Numbers) -> "Transmission":
         """With these of its channel draws alone."""
-        arrays = ("indices", "x", "H", "noise", "y", "known_H")
+        arrays: tuple[str, ...] = ("indices", "x", "H", "noise", "y", "known_H")
+        arrays += ("known_noise_var",) if np.ndim(self.known_noise_var) else ()
         return replace(self, **{name: getattr(self, name)[draws] for name in arrays})
 
 

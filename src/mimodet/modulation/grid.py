@@ -53,9 +53,9 @@ class Grid(Algorithm):
 
     name = "grid"
     _only_with: ClassVar = {
-        "spacing": (Use.DISPERSION,),
         "combs": (Use.PILOTS,),
         "cover": (Use.PILOTS,),
+        "ports": (Use.PILOTS,),
     }
 
     subcarriers: Annotated[int, Field(ge=1, le=1 << 16)] = 48

@@ -34,6 +34,7 @@ class Reading(NamedTuple):
     x: float
     span: Span
     sums: Sums | None = None  # Whose mean the metric is, perhaps in dB.
+    is_linear: bool = False  # Whether a curve is straight from here to the next, or else its log.
 
 
 Curve = Sequence[Reading]  # By rising x.
@@ -63,12 +64,10 @@ def gain(own: Curve, rival: Curve, target: float, risk: float = RISK) -> Span:
 
 def point_needed(curve: Curve, target: float) -> Span:
     """The x at which a falling curve crosses `target`."""
-    value, low, high = (
-        _crossing([(x, span[end]) for x, span, _ in curve if span[end]], target) for end in range(3)
-    )
+    value, low, high = (_crossing(curve, end, target) for end in range(3))
     # Where an end does not cross, the points that are surely above or below still bound it.
-    above = [x for x, span, _ in curve if span.low > target]
-    below = [x for x, span, _ in curve if span.high < target]
+    above = [x for x, span, *_ in curve if span.low > target]
+    below = [x for x, span, *_ in curve if span.high < target]
     return Span(
         math.nan if value is None else value,
         max(above, default=-math.inf) if low is None else low,
@@ -88,26 +87,39 @@ def _brackets(above: float, below: float, target: float) -> bool:
     return above >= target >= below and above > below
 
 
-def _crossing(points: list[tuple[float, float]], target: float) -> float | None:
-    for (left, above), (right, below) in itertools.pairwise(points):
-        if _brackets(above, below, target):
-            return left + (right - left) * math.log(above / target) / math.log(above / below)
+def _level(value: float, reading: Reading) -> float:
+    return value if reading.is_linear else math.log(value)
+
+
+def _bracket(curve: Curve, end: int, target: float) -> tuple[Reading, Reading, float, float] | None:
+    """The points around the crossing of this end, and how far above and below it they lie."""
+    usable = (reading for reading in curve if reading.span[end] or reading.is_linear)
+    for left, right in itertools.pairwise(usable):
+        if _brackets(left.span[end], right.span[end], target):
+            above, level, below = (
+                _level(v, left) for v in (left.span[end], target, right.span[end])
+            )
+            return left, right, above - level, level - below
     return None
+
+
+def _crossing(curve: Curve, end: int, target: float) -> float | None:
+    if (found := _bracket(curve, end, target)) is None:
+        return None
+    left, right, above, below = found
+    return left.x + (right.x - left.x) * above / (above + below)
 
 
 def _slopes(curve: Curve, target: float) -> list[_Term]:
     """How the crossing moves with the two rates around it. Empty if the fall may be chance."""
-    for left, right in itertools.pairwise(reading for reading in curve if reading.span.value):
-        above, below = left.span.value, right.span.value
-        if _brackets(above, below, target):
-            if left.span.low <= right.span.high:
-                return []
-            scale = (right.x - left.x) / math.log(above / below) ** 2
-            return [
-                (scale * math.log(target / below), left.sums),
-                (scale * math.log(above / target), right.sums),
-            ]
-    return []
+    if (found := _bracket(curve, 0, target)) is None or found[0].span.low <= found[1].span.high:
+        return []
+    left, right, above, below = found
+    scale = (right.x - left.x) / (above + below) ** 2
+    return [
+        (scale * share * (own.span.value if own.is_linear else 1), own.sums)
+        for share, own in ((below, left), (above, right))
+    ]
 
 
 def _logarithms(span: Span) -> Span:

@@ -15,13 +15,14 @@ from pydantic import TypeAdapter, ValidationError
 from mimodet.formats.atomic import despite_held_files, pending, write_text
 from mimodet.formats.text import read_text
 from mimodet.results import format_1
+from mimodet.results.best_mcs import best_mcs, mcs_columns
 from mimodet.results.resuming import OtherExperiment, merge
 from mimodet.results.tables import Table, to_csv
 from mimodet.results.views import View
 from mimodet.revisions import Record
 from mimodet.specs import as_text
 
-FORMAT = 4
+FORMAT = 5
 STATE, SUPERSEDED = "run.json", "superseded.csv"
 _OUTPUTS = ("results.csv", "summary.csv", "curves.png")
 
@@ -108,6 +109,8 @@ class RunDirectory:
             self._write("summary.csv", to_csv(self.results.summary()))
         if rows := self.results.stream_rows:
             self._write("streams.csv", to_csv(rows))
+        if mcs_columns(self.results):
+            self._write("best_mcs.csv", to_csv(best_mcs(self.results, self.results.rows)))
         if rows := self.results.block_rows:
             self._write("blocks.csv", to_csv(rows))
         if (rows := self.results.superseded_rows) or (self.path / SUPERSEDED).exists():
@@ -119,6 +122,9 @@ class RunDirectory:
         figures = {"curves": plots.draw({"": self.results}, View(metric=metric))}
         if "data_blocks" in self.results.link:
             figures["blocks"] = plots.draw({"": self.results}, View(metric="ser", x="block"))
+        if mcs_columns(self.results):
+            view = View(metric="throughput_mbps", x=self.results.axis)
+            figures["best_mcs"] = plots.draw({"": self.results}, view)
         if by_stream and any(entry.shown.streams for entry in self.results.entries):
             figures["streams"] = plots.draw({"": self.results}, View(x="stream"))
         for name, figure in figures.items():

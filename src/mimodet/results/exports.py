@@ -8,7 +8,7 @@ from typing import Any
 
 from mimodet.formats.atomic import write_text
 from mimodet.results import plots
-from mimodet.results.tables import RATES, Row
+from mimodet.results.tables import RATES, THROUGHPUTS, Row, target_in_words
 from mimodet.results.views import (
     Picture,
     Runs,
@@ -93,7 +93,8 @@ def _sign(sign: str) -> str:
 def for_latex(runs: Runs, view: View) -> str:
     """A tabular that needs no package."""
     first, series = next(iter(runs.values())), []
-    metric, target = view.metric or first.main_metric, view.target or first.target
+    metric = view.metric or first._goal
+    target = view.target or first._target_for(metric)
     for name, run in runs.items():
         needed = run.needed_rows(target, metric, first.axis, view.baseline)
         ending = f" ({name})" * bool(name)
@@ -119,7 +120,9 @@ def for_latex(runs: Runs, view: View) -> str:
         " & ".join(cells) + r" \\" for cells in [columns, *zip(*columns.values(), strict=True)]
     )
     remarks = [
-        f"{axis} for a {escaped(metric.upper())} of {_count(target)}.",
+        f"{axis} for {escaped(target_in_words(metric, target))}."
+        if metric in THROUGHPUTS
+        else f"{axis} for a {escaped(metric.upper())} of {_count(target)}.",
         "Real multiplications and CPU time per vector.",
     ]
     remarks += [

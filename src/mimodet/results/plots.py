@@ -18,6 +18,7 @@ from mimodet.results.tables import RATES
 from mimodet.results.views import (
     AXES,
     COSTS,
+    MARK,
     NEEDED,
     Picture,
     Runs,
@@ -59,9 +60,16 @@ def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure
         raise ValueError(f"these results have no {words if y == NEEDED else y} to plot")
     font: Any = _PAPER_TYPE if is_paper else {}
     ax = ax or new_axes(view.style)
-    handles = [
-        _draw_curve(ax, own, x, y, view, _look(n, own, is_paper)) for n, own in enumerate(series)
-    ]
+    # A curve that lies within another is drawn thinly in that one's colour, and gets no name.
+    names = [(own.detector, own.details) for own in series]
+    inner = [own for own in series if own.within and (own.detector, own.within) in names]
+    series, handles = [own for own in series if own not in inner], []
+    for number, own in enumerate(series):
+        look = _look(number, own, is_paper)
+        for part in (p for p in inner if (p.detector, p.within) == (own.detector, own.details)):
+            values = ([row[key] for row in part.rows] for key in (x, y))
+            ax.plot(*values, color=look["color"], lw=0.5 * look["lw"], alpha=0.35)
+        handles.append(_draw_curve(ax, own, x, y, view, look, number % 2 == 1))
     labels, rows = [own.label for own in series], [row for own in series for row in own.rows]
     if x in COSTS:
         ax.margins(0.08)  # For the swept values beside the curves' ends.
@@ -118,7 +126,9 @@ def _is_vague(row: dict[str, Any], y: str) -> bool:
     return y in RATES and row[y] > 0 and row[f"{y}_high"] > _VAGUE * row[f"{y}_low"]
 
 
-def _draw_curve(ax: Axes, series: Series, x: str, y: str, view: View, look: Any) -> Any:
+def _draw_curve(
+    ax: Axes, series: Series, x: str, y: str, view: View, look: Any, is_odd: bool
+) -> Any:
     rows, colour = series.rows, look["color"]
     if rows[0][x] is None:  # A detector without the swept option is a level to compare with.
         dashes = look["ls"] if view.style == "paper" else "--"
@@ -150,19 +160,14 @@ def _draw_curve(ax: Axes, series: Series, x: str, y: str, view: View, look: Any)
     ax.plot(at[~seen], high[~seen], **look | {"marker": "v", "mfc": "none", "ls": ""})
     if vague.any():
         ax.plot(at[vague], value[vague], **faint | {"ls": ""})
-    for end in {0, len(rows) - 1} if order != x else ():
-        place, font = (
-            (at[end], value[end] if seen[end] else high[end]),
-            _PAPER_TYPE | {"color": colour},
-        )
-        ax.annotate(
-            str(rows[end][order]),
-            place,
-            (3, 2),
-            textcoords="offset points",
-            parse_math=False,
-            **font,
-        )
+    marks = {number: row[MARK] for number, row in enumerate(rows) if MARK in row}
+    marks |= {end: str(rows[end][order]) for end in (0, len(rows) - 1) if order != x}
+    for number, text in marks.items():
+        place = at[number], value[number] if seen[number] else high[number]
+        font, offset = _PAPER_TYPE | {"color": colour}, (3, 2)
+        if MARK in rows[0]:  # Such curves run close, so they take turns in the side.
+            font["ha"], offset = ("left", (4, -9)) if is_odd else ("right", (-4, 4))
+        ax.annotate(text, place, offset, textcoords="offset points", parse_math=False, **font)
     return line
 
 

@@ -66,6 +66,9 @@ def _check_same_link(stored: Table, fresh: Table) -> None:
         roles = [key] if key in fresh.parts else [r for r in fresh.parts if r.startswith(f"{key} ")]
         if roles and all(role in stored.parts for role in roles):
             is_same = all(stored.parts[role].is_same_choice(fresh.parts[role]) for role in roles)
+            is_same &= (
+                not isinstance(old, list) or not isinstance(new, list) or len(old) == len(new)
+            )
         else:
             is_same = old == new
         if not is_same:

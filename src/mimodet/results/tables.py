@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from mimodet.engine.ledger import Spent
-from mimodet.options import unknown
+from mimodet.options import Rate, convert, unknown
 from mimodet.results.comparisons import Curve, Reading, Span, gain, point_needed, ratio, slope
 from mimodet.results.counts import COUNTING, FORMULA, RISK, Sums, Tally
 from mimodet.results.sentences import in_words
@@ -23,16 +23,22 @@ Value = bool | float | int | str | None
 
 # For each error rate: its column, and the name of its sums in a tally.
 RATES = {"ber": "bit", "ser": "symbol", "ver": "vector", "coded_ber": "coded_bit", "bler": "block"}
-SLOT_METRICS = ["throughput", "channel_nmse_db"]
-METRICS = [*RATES, "nmse_db", "work", "multiplications", *SLOT_METRICS]
+RATES |= {"first_bler": "first_block"}
+HARQ_METRICS = ["first_bler", "transmissions"]
+SHARE_METRICS = ["throughput_mbps", "throughput_share"]  # An experiment's target is then a share.
+THROUGHPUTS = ["throughput", *SHARE_METRICS]
+SLOT_METRICS = [*THROUGHPUTS, "channel_nmse_db"]
+USUAL_RATE, USUAL_SHARE = 1e-3, 0.7  # As targets. The second is that of 3GPP's requirements.
+METRICS = [*RATES, "nmse_db", "work", "multiplications", "transmissions", *SLOT_METRICS]
 _COLUMNS = {*METRICS, "detector", "vectors", "block", "stream", "accepted", "paired", "cut_short"}
 _COLUMNS |= {"parameters", "note", "method", "slope"}
 _MEANS = {  # Likewise for the other metrics.
     "nmse_db": "squared_error",
     "channel_nmse_db": "channel_error",
-    "throughput": "delivered",
+    "transmissions": "transmissions",
     "work": "work",
 }
+_MEASURED = "nmse_db", "channel_nmse_db", *THROUGHPUTS, "transmissions", "work"  # In this order.
 
 
 @dataclass
@@ -74,16 +80,55 @@ class Entry:
         """The metric as a point of a curve at x, if it was counted."""
         if metric == "multiplications" and (spent := self.tally.spent).is_known:
             return Reading(x, Span(*spent.interval(-float(special.ndtri(risk / 2)))))
+        if metric in THROUGHPUTS:
+            return self._throughput(metric, x, risk)
         tally = self.shown
         if (sums := tally.sums.get((RATES | _MEANS).get(metric, ""))) is None:
             return None
         ends = tally.interval(RATES[metric], risk) if metric in RATES else sums.mean_interval(risk)
         value, low, high = sums.mean, *ends
+        low = max(low, 1) if metric == "transmissions" else low
         if metric.endswith("_db"):
             power = self.tally.sums["channel_power"].mean if metric == "channel_nmse_db" else 1
             shares = (number / (power or 1.0) for number in (value, low, high))
             value, low, high = (10 * math.log10(max(share, 1e-30)) for share in shares)
         return Reading(x, Span(value, low, high), None if tally.method == FORMULA else sums)
+
+    def falling(self, metric: str, x: float, risk: float = RISK) -> Reading | None:
+        """What a target is sought on: an error rate, or the lost share of a throughput."""
+        if metric not in THROUGHPUTS:
+            return self.read(metric, x, risk)
+        lost = self.tally.sums.get("undelivered")
+        if lost is None or lost.units < self.tally.draws:  # Formats before 5 kept none.
+            return None
+        return Reading(x, Span(lost.mean, *lost.rate_interval(risk)), lost, is_linear=True)
+
+    def _throughput(self, metric: str, x: float, risk: float) -> Reading | None:
+        if (delivered := self.tally.sums.get("delivered")) is None:
+            return None
+        if self.falling(metric, x, risk):
+            spans = self.throughputs(self.tally.sums["undelivered"], risk)
+        else:
+            spans = self._in_units(Span(delivered.mean, *delivered.mean_interval(risk)))
+        return Reading(x, spans[metric], delivered) if metric in spans else None
+
+    def throughputs(self, lost: Sums, risk: float = RISK) -> dict[str, Span]:
+        """From the undelivered bits of all users, or of one."""
+        low, high = lost.rate_interval(risk)
+        share, elements = (
+            Span(1 - lost.mean, 1 - high, 1 - low),
+            self.tally.sums["delivered"].trials,
+        )
+        each = _times(share, lost.trials / elements)._replace(
+            value=(lost.trials - lost.total) / elements
+        )
+        return self._in_units(each) | {"throughput_share": share}
+
+    def _in_units(self, per_element: Span) -> dict[str, Span]:
+        grid = self.parts["grid"].options
+        width, spacing, prefix = (float(grid[key]) for key in ("subcarriers", "spacing", "prefix"))
+        rate = _times(per_element, width * spacing / (1 + prefix) / 1e6)
+        return {"throughput": per_element, "throughput_mbps": rate}
 
 
 @dataclass
@@ -93,11 +138,12 @@ class Table:
     link: dict[str, Any]  # All that the simulated data depend on.
     title: str
     swept: str | None = None  # The sweeps' keys, with commas between them.
-    target: float = 1e-3
+    target: float = USUAL_RATE
     entries: list[Entry] = field(default_factory=list, repr=False)
     parts: dict[str, Record] = field(default_factory=dict, repr=False)  # Those of the link.
     superseded: list[Entry] = field(default_factory=list, repr=False)  # From earlier revisions.
     baseline: str | None = None  # The label of the curve that the others are compared with.
+    throughput: str | None = None  # Such a metric, if the target is a share of the greatest.
 
     @property
     def axis(self) -> str:
@@ -115,6 +161,16 @@ class Table:
         if "data_blocks" in self.link:
             return "ser"
         return "bler" if "code" in self.link else "ber"
+
+    @property
+    def _goal(self) -> str:
+        """The metric that the target is for."""
+        return self.throughput or self.main_metric
+
+    def _target_for(self, metric: str) -> float:
+        if (metric in THROUGHPUTS) == bool(self.throughput):
+            return self.target
+        return USUAL_SHARE if metric in THROUGHPUTS else USUAL_RATE
 
     @property
     def block_rows(self) -> list[Row]:
@@ -138,6 +194,10 @@ class Table:
             for stream, sums in enumerate(each, 1):
                 rows.setdefault(stream, self._naming(entry) | {"stream": stream})
                 rows[stream] |= _rate(column, name, sums) if sums.trials else {}
+        lost = entry.tally.streams["undelivered"].each() if entry.falling("throughput", 0) else []
+        for stream, sums in enumerate(lost, 1):
+            for column, span in entry.throughputs(sums).items() if sums.trials else ():
+                rows[stream] |= _columns(column, span)
         if len(firsts := [stream for stream in rows if "bler" in rows[stream]]) not in (
             0,
             len(rows),
@@ -185,7 +245,7 @@ class Table:
             if reading := entry.read(column, 0):
                 errors = sums[name].total if tally.method == COUNTING else None
                 row |= {f"{name}_errors": errors} | _columns(column, reading.span)
-        for column in _MEANS:
+        for column in _MEASURED:
             if reading := entry.read(column, 0):
                 row |= _columns(column, reading.span)
         if "cut_short" in sums:
@@ -216,30 +276,34 @@ class Table:
         The point is interpolated in the logarithm of the rate. It is None unless points with
         errors lie on both sides. With the label of a `baseline`, by default the experiment's,
         each other curve also gets its `gain_db` over that one, and the `comparison` in words.
+
+        For a throughput, `target` is a share of the curve's greatest, and the lines are straight.
         """
-        target, metric = target or self.target, metric or self.main_metric
-        if metric not in RATES:
-            raise unknown("error rate", metric, RATES)
+        metric = metric or self._goal
+        if metric not in (*RATES, *THROUGHPUTS):
+            raise unknown("error rate or throughput", metric, (*RATES, *THROUGHPUTS))
+        target, is_share = target or self._target_for(metric), metric in THROUGHPUTS
+        level = falling_target(metric, convert("target", target, Rate) if is_share else target)
         curves, summary = self._curves(), []
         if baseline is not None and baseline not in (labels := [label for label, _ in curves]):
             raise unknown("baseline", baseline, dict.fromkeys(labels))
         baseline = baseline or self.baseline
         readings = {
-            curve: [r for e in entries if (r := e.read(metric, getattr(e, self.axis)))]
+            curve: [r for e in entries if (r := e.falling(metric, getattr(e, self.axis)))]
             for curve, entries in curves.items()
         }
         for (label, value), entries in curves.items():
             own = readings[label, value]
             row: Row = {"detector": label}
             row |= zip(self.swept_columns, entries[0].values, strict=False)
-            row[f"target_{metric}"] = target
-            row[f"{self.axis}_needed"] = if_finite(point_needed(own, target).value)
-            row["slope"] = slope(own)
+            row["target_throughput_share" if is_share else f"target_{metric}"] = target
+            row[f"{self.axis}_needed"] = if_finite(point_needed(own, level).value)
+            row["slope"] = None if is_share else slope(own)
             row |= _costs(entries, row[f"{self.axis}_needed"], self.axis)
             if baseline is not None:
                 rivals = (c for c in curves if c[0] == baseline and entries[0].meets(curves[c][0]))
                 rival = next(map(readings.__getitem__, rivals), [])
-                row |= _comparison(own, rival, target, metric, baseline)
+                row |= _comparison(own, rival, level, metric, baseline)
             summary.append(row | ({"note": note} if (note := _note(entries)) else {}))
         return summary
 
@@ -249,9 +313,24 @@ class Table:
         """The summary, with the point `needed` on this axis and its interval."""
         rows = self.summary(target, metric, baseline)
         for row, entries in zip(rows, self._curves().values(), strict=True):
-            readings = [r for e in entries if (r := e.read(metric, getattr(e, axis)))]
-            row |= _columns("needed", point_needed(readings, target))
+            readings = [r for e in entries if (r := e.falling(metric, getattr(e, axis)))]
+            row |= _columns("needed", point_needed(readings, falling_target(metric, target)))
         return rows
+
+
+def falling_target(metric: str, target: float) -> float:
+    """On the curves of `Entry.falling`."""
+    return 1 - target if metric in THROUGHPUTS else target
+
+
+def target_in_words(metric: str, target: float) -> str:
+    if metric in THROUGHPUTS:
+        return f"{100 * target:g}% of the greatest throughput"
+    return f"a {metric.upper().replace('_', ' ')} of {target:g}"
+
+
+def _times(span: Span, factor: float) -> Span:
+    return Span(span.value * factor, span.low * factor, span.high * factor)
 
 
 def _costs(entries: list[Entry], at: float | None = None, axis: str = "snr_db") -> Row:
@@ -284,7 +363,8 @@ def _comparison(own: Curve, rival: Curve, target: float, metric: str, baseline: 
         found, words = Span(math.nan, math.nan, math.nan), "baseline"
     else:
         found = gain(own, rival, target)
-        words = in_words(own, rival, found, metric.upper(), baseline)
+        name = "lost throughput" if metric in THROUGHPUTS else metric.upper()
+        words = in_words(own, rival, found, name, baseline)
     return _columns("gain_db", found) | {"paired": found.is_paired, "comparison": words}
 
 

@@ -9,11 +9,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mimodet.options import Decibels, Options, Rate, Setting, convert, option_names, unknown
-from mimodet.results.tables import METRICS, RATES, Row, Table
+from mimodet.results.best_mcs import BIT_RATES, best_mcs, mcs_columns
+from mimodet.results.tables import METRICS, RATES, THROUGHPUTS, Row, Table, target_in_words
 
 COSTS = "multiplications", "seconds_per_vector"
 AXES = "snr_db", "ebn0_db"
 NEEDED = "needed"
+MARK = "mark"  # The column of a text that stands beside its point.
 
 Runs = Mapping[str, Table]  # A key, unless empty, is added to its run's labels.
 Names = str | Sequence[str] | Mapping[str, str]
@@ -32,6 +34,10 @@ _WORDS = {
     "nmse_db": "NMSE (dB)",
     "channel_nmse_db": "NMSE of the channel estimate (dB)",
     "throughput": "Throughput (bits per element)",
+    "throughput_mbps": "Throughput (Mb/s)",
+    "throughput_share": "Share of the greatest throughput",
+    "first_bler": "Block error rate of first transmissions",
+    "transmissions": "Transmissions per block",
     "multiplications": "Real multiplications per vector",
     "seconds_per_vector": "CPU time per vector (s)",
     "work": "Iterations, sweeps or nodes per vector",
@@ -93,6 +99,7 @@ class Series(NamedTuple):
     details: str  # What tells it from that detector's other curves.
     rows: list[Row]
     along: str = ""  # The swept option that varies along it, if that is not on the x axis.
+    within: str = ""  # The details of its detector's curve that takes the best of several.
 
     @property
     def label(self) -> str:
@@ -113,16 +120,21 @@ def in_words(column: str) -> str:
 
 def picture_of(runs: Runs, view: View) -> Picture:
     first = next(iter(runs.values()))
-    metric, x = view.metric or first.main_metric, view.x or _common_x(runs, view)
+    metric, x = (
+        view.metric or (first.main_metric if view.x == "stream" else first._goal),
+        view.x or _common_x(runs, view),
+    )
     if metric not in METRICS:
         raise unknown("metric", metric, METRICS)
     _check_x(runs, x)
     view.refuse("baseline", "except in a .tex table")
     points = {name: _points(run, view.at) for name, run in runs.items()}
-    is_needed = x in COSTS and metric in RATES and max(map(len, points.values())) > 1
+    # Against a cost, a throughput is drawn for each SNR, unless there is a share to reach.
+    is_share = metric in THROUGHPUTS and bool(view.target or first.throughput)
+    is_needed = x in COSTS and (metric in RATES or is_share) and max(map(len, points.values())) > 1
     if not (is_needed or x == "stream"):
         view.refuse("target", "except on a needed SNR, or by stream")
-    series, target = [], view.target or first.target
+    series, target = [], view.target or first._target_for(metric)
     for name, run in runs.items():
         if is_needed:
             rows = run.needed_rows(target, metric, first.axis)
@@ -133,11 +145,13 @@ def picture_of(runs: Runs, view: View) -> Picture:
             rows = [row for row in rows if metric in row and row[run.axis] in points[name]]
             rows = _nearest_target(run, rows, metric, target) if x == "stream" else rows
         shows_point = not is_needed and x not in AXES and len(points[name]) > 1
-        series += _series(run, rows, x, shows_point, f" ({name})" * bool(name))
+        own = _series(run, rows, x, shows_point, ending := f" ({name})" * bool(name))
+        is_adapted = x == run.axis and metric in BIT_RATES and mcs_columns(run)
+        series += _with_best_mcs(run, own, rows, ending) if is_adapted else own
     y, words = metric, in_words(metric)
     if is_needed:
         axis = in_words(first.axis).removesuffix(" (dB)")
-        y, words = NEEDED, f"{axis} for a {metric.upper().replace('_', ' ')} of {target:g} (dB)"
+        y, words = NEEDED, f"{axis} for {target_in_words(metric, target)} (dB)"
     titles = {run.title + _fixed_point(run, x, points[name]) for name, run in runs.items()}
     title = titles.pop() if len(titles) == 1 else ""
     return Picture(_drawable(chosen(series, view.curves), x, y), x, y, words, title)
@@ -208,8 +222,8 @@ def _fixed_point(run: Table, x: str, points: set[float]) -> str:
     return f", {in_words(run.axis).removesuffix(' (dB)')} {min(points):g} dB"
 
 
-def swept_details(run: Table, row: Row, but: str = "") -> str:
-    columns = (column for column in run.swept_columns if column != but and row[column] is not None)
+def swept_details(run: Table, row: Row, *but: str) -> str:
+    columns = (own for own in run.swept_columns if own not in but and row[own] is not None)
     return "".join(f", {column.removeprefix('swept ')}={row[column]}" for column in columns)
 
 
@@ -222,6 +236,20 @@ def _series(run: Table, rows: list[Row], x: str, shows_point: bool, ending: str)
         own = {x: None} | row | ({x: None} if x in COSTS and is_bound(row) else {})
         found.setdefault((row["detector"], details), []).append(own)
     return [Series(*name, own, along) for name, own in found.items()]
+
+
+def _with_best_mcs(run: Table, series: list[Series], rows: list[Row], ending: str) -> list[Series]:
+    """Those of each MCS, and then the best of them, which says its MCS at each point."""
+
+    def details(row: Row) -> str:
+        return f"{swept_details(run, row, *mcs_columns(run))}, best MCS{ending}"
+
+    best: dict[tuple[str, str], list[Row]] = {}
+    for row in best_mcs(run, rows):
+        mark = "/".join(str(row[column]) for column in mcs_columns(run))
+        best.setdefault((row["detector"], details(row)), []).append(row | {MARK: mark})
+    each = [own._replace(within=details(own.rows[0])) for own in series]
+    return each + [Series(*name, own) for name, own in best.items()]
 
 
 def is_bound(row: Row) -> bool:
@@ -245,11 +273,12 @@ def _drawable(series: list[Series], x: str, y: str) -> list[Series]:
 def _nearest_target(run: Table, rows: list[Row], metric: str, target: float) -> list[Row]:
     """Those of each detector at the point where its streams' mean rate is nearest the target."""
     points: dict[Any, dict[float, list[Row]]] = {}
+    column = "throughput_share" if metric in THROUGHPUTS else metric
     for row in rows:
         curve = row["detector"], *map(row.get, run.swept_columns)
         points.setdefault(curve, {}).setdefault(row[run.axis], []).append(row)
 
     def distance(streams: list[Row]) -> float:
-        return abs(math.log(np.mean([row[metric] for row in streams]) / target + 1e-30))
+        return abs(math.log(np.mean([row[column] for row in streams]) / target + 1e-30))
 
     return [row for curve in points.values() for row in min(curve.values(), key=distance)]

@@ -23,6 +23,15 @@ def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:
             *_of_training(curve),
             *_of_untold_error(curve),
         ]
+        if (slots := curve.settings.slots) and slots % (run := curve.link.slots_per_draw):
+            caveats.append(
+                f"slots is {slots}, and becomes {slots - slots % run + run}: harq runs {run} in a row"
+            )
+        if curve.settings.metric == "throughput" and curve.settings.target >= 0.5:
+            caveats.append(
+                "with the metric throughput, target is an error rate. For a share of the greatest "
+                "throughput, use the metric throughput_mbps or throughput_share"
+            )
     return [*without_effect(cases), *dict.fromkeys(caveats)]
 
 

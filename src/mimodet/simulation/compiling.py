@@ -68,6 +68,8 @@ def _jobs(word: str, cls: Any, rare: bool) -> Iterator[ahead.Job]:
         yield partial(_simulate, **_SLOT, detectors=[f"lmmse:estimator={name}"], rx=16, tx=12)
     elif word == "block receiver":
         yield partial(_simulate, **_BLOCKS, detectors=[name])
+    elif word == "impairment":
+        yield partial(_simulate, **_SLOT, impair=name)
     elif word == "code":
         yield partial(_simulate, code=name)
     else:

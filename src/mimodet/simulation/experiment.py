@@ -13,11 +13,12 @@ from mimodet.options import (
     option_names,
     unknown,
 )
-from mimodet.results.tables import METRICS, SLOT_METRICS
+from mimodet.results.tables import HARQ_METRICS, METRICS, SLOT_METRICS
 from mimodet.simulation.paths import all_beside, beside, with_paths
 from mimodet.simulation.settings import (
     RULES,
     Budgets,
+    Impaired,
     Layout,
     RareErrors,
     Receivers,
@@ -43,7 +44,7 @@ _RIVALS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Experiment(Running, RareErrors, Budgets, Receivers, Layout, Users, ChannelChoice):
+class Experiment(Running, RareErrors, Budgets, Receivers, Impaired, Layout, Users, ChannelChoice):
     """The settings of a simulation. They are the flags of `mimodet simulate`.
 
     >>> Experiment(rx=8, tx=4, qam=16, snr="8:2:12", detectors=["lmmse", "ep"]).snr
@@ -54,6 +55,8 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Layout, Users, Channel
         snr: Any = None
         ebn0: Any = None
         grid: Any = None
+        harq: Any = None
+        impair: Any = None
         powers: Any = None
         detectors: Any = ()
         estimator: Any = ()
@@ -65,6 +68,12 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Layout, Users, Channel
             raise ValueError("qam is missing; expected the constellation's order, such as 16")
         if self.grid is None and (self.slots or self.estimator):
             raise ValueError("slots and estimator are for OFDM slots; give a grid, such as 48")
+        if self.harq and self.grid is None:
+            raise ValueError("harq is for OFDM slots; give a grid, such as 48")
+        if self.metric in HARQ_METRICS and not self.harq:
+            raise ValueError(f"metric is {self.metric}, which needs harq")
+        if self.rare and self.impair:
+            raise ValueError("expected rare or impair, not both")
         if self.grid is not None and self.data_blocks:
             raise ValueError("expected a grid or pilot_blocks and data_blocks, not both")
         if self.slots and self.vectors:
@@ -103,7 +112,8 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Layout, Users, Channel
         if self.vectors is not None:
             return self.vectors // vectors_per_draw
         by_rules = self.changed().keys() & set(RULES)
-        return self.trials or self.slots or (10 if self.data_blocks and not by_rules else None)
+        runs = self.slots and -(-self.slots // (self.harq.slots if self.harq else 1))
+        return self.trials or runs or (10 if self.data_blocks and not by_rules else None)
 
     def most_draws(self, vectors_per_draw: int) -> int:
         return self.exact_draws(vectors_per_draw) or max(1, self.max_vectors // vectors_per_draw)
@@ -124,7 +134,7 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Layout, Users, Channel
         settings = _settings(table)
         for key in settings.keys() & {"channel", "qam"}:
             settings[key] = all_beside(folder, settings[key])
-        for key in settings.keys() & {"channel", "code", "estimator"}:
+        for key in settings.keys() & {"channel", "code", "estimator", "impair"}:
             settings[key] = with_paths(folder, settings[key])
         if "grid" in settings:
             grid = grid_options(settings["grid"])

@@ -17,6 +17,7 @@ from mimodet.links.base import Link
 from mimodet.links.blocks import BlockLink
 from mimodet.links.bounds import BOUNDS, LargeSystem
 from mimodet.links.flat import FlatLink
+from mimodet.links.harq import HarqLink
 from mimodet.links.rare.population import gaussians_of
 from mimodet.links.slots import SlotLink
 from mimodet.modulation.qam import square_qam
@@ -142,7 +143,8 @@ def _with_open_channel(settings: Experiment, source: Experiment) -> Experiment:
 
 def _make_link(experiment: Experiment) -> Link:
     rx, tx = size_of(experiment, open_channel(experiment))
-    kind = BlockLink if experiment.data_blocks else SlotLink if experiment.grid else FlatLink
+    slots = HarqLink if experiment.harq else SlotLink
+    kind = BlockLink if experiment.data_blocks else slots if experiment.grid else FlatLink
     grid, code = experiment.grid and experiment.grid.with_streams(tx), experiment.code
     qam = None if experiment.qam is None else choose_modulation(experiment.qam)
     codes, qam, powers = choose_users(
@@ -162,7 +164,8 @@ def _make_link(experiment: Experiment) -> Link:
     if experiment.rare:
         gaussians_of(link.channel, rx, tx)
     numbers = link.block * (
-        link.channels_per_draw * rx * tx + 4 * link.vectors_per_draw * (rx + tx)
+        link.channels_per_draw * rx * tx
+        + 4 * link.vectors_per_draw // link.slots_per_draw * (rx + tx)
     )
     check_memory("one block of draws", 4 * numbers * link.dtype.itemsize)
     if experiment.vectors is not None and experiment.vectors % link.vectors_per_draw:

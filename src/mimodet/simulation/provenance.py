@@ -39,6 +39,8 @@ def link_identity(link: Link) -> dict[str, Any]:
     fields = {field.name: getattr(link, field.name) for field in dataclasses.fields(link)}
     if link.code is None:
         del fields["code"], fields["turbo"]
+    if link.impair is None:
+        del fields["impair"]
     return _plain(fields | {"qam": identify(link.qam)})
 
 
@@ -102,11 +104,15 @@ def title(experiment: Experiment, link: Link, swept: str | None) -> str:
         * (experiment.qam is not None or not any(k.startswith("code") for k in keys)),
         "channel": channel,
         "code": ", ".join(dict.fromkeys(map(str, codes))),
+        "harq": f"HARQ {getattr(link, 'harq', '')}" * hasattr(link, "harq"),
+        "impair": ", ".join(own.name or str(own) for own in link.impair or ()),
         "csi_error": f"CSI error {link.csi_error:g}" * bool(link.csi_error),
         "csi_aware": "CSI-aware" * link.csi_aware,
         "powers": "unequal powers" * bool(link.powers),
     }
-    varied = {key if key.startswith("channel.") else key.partition(".")[0] for key in keys} - {""}
+    varied = {
+        key if key.startswith(("channel.", "impair.")) else key.partition(".")[0] for key in keys
+    } - {""}
     return ", ".join(text for key, text in words.items() if text and key not in varied)
 
 

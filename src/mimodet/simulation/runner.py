@@ -14,7 +14,7 @@ from mimodet.progress import Report, progress_bars
 from mimodet.results.counts import Tally
 from mimodet.results.directory import open_directory
 from mimodet.results.results import Results
-from mimodet.results.tables import Entry, Table
+from mimodet.results.tables import SHARE_METRICS, USUAL_SHARE, Entry, Table
 from mimodet.simulation import provenance
 from mimodet.simulation.caveats import about_network, find_caveats
 from mimodet.simulation.climbs import Climbs
@@ -70,7 +70,7 @@ def run(
         Use.LOCAL: client is None and experiment.scheduler is None,
         Use.OWN_CLIENT: client is None,
         Use.DIRECTORY: out is not None,
-        Use.OUTPUT: out is not None or prints,
+        Use.OUTPUT: out is not None or prints or experiment.metric in SHARE_METRICS,
     }
     for caveat in find_caveats(plan, {use for use in offers if offers[use]}):
         warnings.warn(caveat, stacklevel=3)
@@ -113,15 +113,19 @@ def _empty_results(experiment: Experiment, plan: Plan) -> Table:
             entries.append(Entry(curve.label, curve.value, snr, ebn0, spec, Tally(), parts, *about))
     title = provenance.title(experiment, plan.link, plan.swept)
     link, shared = provenance.link_identity(plan.link), provenance.link_parts(plan.link)
-    target, baseline = experiment.target, experiment.baseline
-    return Table(link, title, plan.swept, target, entries, parts=shared, baseline=baseline)
+    table = Table(link, title, plan.swept, experiment.target, entries, shared)
+    table.baseline = experiment.baseline
+    if experiment.metric in SHARE_METRICS:
+        table.throughput = experiment.metric
+        table.target = experiment.changed().get("target", USUAL_SHARE)
+    return table
 
 
 def _cells(experiment: Experiment, plan: Plan, results: Table, only: Budgets | None) -> list[Cell]:
     entries = {(e.label, e.value, getattr(e, results.axis)): e for e in results.entries}
     cells = []
     for curve in plan.curves:
-        before, most = None, experiment.most_draws(curve.link.vectors_per_draw)
+        before, most = None, curve.settings.most_draws(curve.link.vectors_per_draw)
         for point in experiment.points:
             place = curve.label, curve.value, point
             if limit := most if only is None else only.get(place):

@@ -11,7 +11,9 @@ from mimodet.coding.base import Code
 from mimodet.engine.base import Detector
 from mimodet.files.constellations import Choice, as_setting, choose_modulation
 from mimodet.files.grids import GridChoice, choose_grid
+from mimodet.impairments.registry import IMPAIRMENTS, Impairment
 from mimodet.kernels.threads import ThreadCount
+from mimodet.links.harq import Harq
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.grid import Grid
 from mimodet.options import (
@@ -24,9 +26,11 @@ from mimodet.options import (
     Setting,
     convert,
 )
+from mimodet.parts import build
 from mimodet.ranges import expand
 from mimodet.receivers.blocks.base import Method
 from mimodet.receivers.registry import Estimator, Receiver
+from mimodet.specs import leading
 from mimodet.uses import Use
 
 Blocks = Annotated[int, Field(ge=1, le=10_000)]
@@ -40,6 +44,8 @@ Spec = str | Detector | Receiver | Method
 Specs = Spec | Sequence[Spec] | Mapping[str, Spec]  # A mapping's keys are the labels.
 Estimators = str | Estimator | Sequence[str | Estimator]
 Names = str | Sequence[str]
+HarqChoice = Harq | int | str | Mapping[str, Any] | None
+Impairments = str | Impairment | Sequence[str | Impairment] | None
 Codes = str | Code | Sequence[str | Code] | None  # A list has one for each user.
 
 
@@ -49,6 +55,17 @@ def _modulation(name: str, given: Choice | None) -> int | Modulation | None:
 
 def _grid(name: str, given: GridChoice | None) -> Grid | None:
     return None if given is None else choose_grid(given)
+
+
+def _harq(name: str, given: HarqChoice) -> Harq | None:
+    if given is None or isinstance(given, Harq):
+        return given
+    return build(name, {name: Harq}, name, **leading(name, given, "transmissions"))
+
+
+def _impairments(name: str, given: Impairments) -> tuple[Impairment, ...] | None:
+    listed = [own for own in _listed(given) if own not in (None, "none", "None")]
+    return tuple(map(IMPAIRMENTS.build, listed)) or None
 
 
 def _powers(name: str, given: Points) -> tuple[float, ...] | None:
@@ -122,8 +139,18 @@ class Layout(Options):
 
     vectors_per_channel: Annotated[int, Field(ge=1, le=100_000)] = 1
     grid: Setting[GridChoice | None, Grid | None] = Setting(_grid, None)
+    harq: Setting[HarqChoice, Harq | None] = Setting(_harq, None)
     pilot_blocks: Blocks | None = None
     data_blocks: Blocks | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Impaired(Options):
+    """What happens to it beside the channel and the noise."""
+
+    _only_with: ClassVar = {"impair": (Use.IMPAIRED,)}
+
+    impair: Setting[Impairments, tuple[Impairment, ...] | None] = Setting(_impairments, None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,8 +22,17 @@ Value = float | int | str | None
 
 _SETTINGS = "rx tx qam csi_error csi_aware noise_error vectors_per_channel turbo"
 # These can be swept too, but a receiver's option of the same name comes first.
-_RARER_SETTINGS = "channel code grid powers pilot_blocks data_blocks precision seed"
-_REQUIRED = "rx", "tx", "qam", "code", "grid", "pilot_blocks", "data_blocks"  # Even if swept.
+_RARER_SETTINGS = "channel code grid harq impair powers pilot_blocks data_blocks precision seed"
+_REQUIRED = (
+    "rx",
+    "tx",
+    "qam",
+    "code",
+    "grid",
+    "harq",
+    "pilot_blocks",
+    "data_blocks",
+)  # Even if swept.
 
 
 class Sweep(NamedTuple):
@@ -71,10 +80,10 @@ def link_paths(link: Link, of_receivers: Container[str]) -> list[str]:
     paths = _SETTINGS.split() + [
         name for name in _RARER_SETTINGS.split() if name not in of_receivers
     ]
-    for name in ("channel", "grid"):
+    for name in ("channel", "grid", "harq"):
         if (part := getattr(link, name, None)) and not isinstance(part, Recorded):
             paths += paths_of(part, f"{name}.")
-    return list(dict.fromkeys([*paths, *itertools.chain(*_code_paths(link))]))
+    return list(dict.fromkeys([*paths, *itertools.chain(*_code_paths(link), *_impair_paths(link))]))
 
 
 def _code_paths(link: Link) -> list[list[str]]:
@@ -83,10 +92,24 @@ def _code_paths(link: Link) -> list[list[str]]:
     return [paths_of(code, "code.") + paths_of(code, f"code.{number}.") for number, code in codes]
 
 
+def _impair_paths(link: Link) -> list[dict[str, str]]:
+    """For each impairment, with the option: impair.bits, impair.2.bits and adc.bits all serve."""
+    return [
+        {
+            f"{start}.{path}": path
+            for start in ("impair", f"impair.{number}", own.name, f"impair.{own.name}")
+            for path in paths_of(own)
+        }
+        for number, own in enumerate(link.impair or (), 1)
+    ]
+
+
 def is_stated(experiment: Experiment, path: str) -> bool:
     owner, _, rest = path.partition(".")
     if rest:
-        return isinstance(spec := getattr(experiment, owner), str) and rest in stated_paths(spec)
+        return isinstance(spec := getattr(experiment, owner, None), str) and rest in stated_paths(
+            spec
+        )
     return path in experiment.changed() and path not in _REQUIRED
 
 
@@ -94,6 +117,11 @@ def with_link_values(settings: Experiment, link: Link, values: dict[str, str]) -
     given = settings.code or "rs"
     codes: list[Any] = list(given) if isinstance(given, tuple) else [given] * len(link.frames)
     for path, value in values.items():
+        if any(path in own for own in _impair_paths(link)):
+            pairs = zip(settings.impair or (), _impair_paths(link), strict=True)
+            parts = [with_value(p, own[path], value) if path in own else p for p, own in pairs]
+            settings = with_value(settings, "impair", parts)
+            continue
         if not path.startswith("code."):
             settings = with_value(settings, path, value)
             continue
@@ -115,6 +143,13 @@ def link_value(settings: Experiment, link: Link, path: str) -> Any:
     for frame, own in zip(link.frames, _code_paths(link), strict=True):
         if path in own:
             return value_at(frame.code, re.sub(r"code\.(\d+\.)?", "", path))
+    for part, options in zip(link.impair or (), _impair_paths(link), strict=True):
+        if path in options:
+            return value_at(part, options[path])
+    if path == "harq" and (text := str(settings.harq)).isdigit():
+        return int(text)
+    if path == "impair" and not link.impair:
+        return "none"
     return identify(link.qam) if path == "qam" else value_at(settings, path)
 
 

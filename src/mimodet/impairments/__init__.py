@@ -1,0 +1,1 @@
+"""What happens to a signal beside the channel and white noise."""

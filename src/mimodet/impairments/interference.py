@@ -1,0 +1,108 @@
+"""Users of other cells."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from mimodet.arrays import Numbers
+from mimodet.channels.base import Channel, Draws
+from mimodet.channels.multipath import PerUser
+from mimodet.channels.slots import SlotChannel
+from mimodet.impairments.base import Cell, Impairment, Scene, gains_of, through
+from mimodet.limits import MAX_TX
+from mimodet.modulation.qam import QAM
+
+Level = Annotated[float, Field(ge=-100, le=100)]
+
+_USUAL_INR = 10.0
+
+
+@dataclass(frozen=True)
+class Interference(Impairment):
+    """Users of other cells, who send data on every element, over channels of the link's model.
+
+    Options:
+        users: how many, each with one layer. By default 1, or as many as inr or sir lists.
+        inr: their power over the noise's at an antenna, in dB; by default 10. One value is that of
+            all together, as the SNR is. 10;3 gives each its own.
+        sir: in place of inr: the power of the cell's own users over theirs.
+        qam: the order of their constellation, or None for Gaussian symbols.
+        channel: a model of their own.
+    """
+
+    name = "interference"
+
+    users: Annotated[int, Field(ge=1, le=MAX_TX)] | None = None
+    inr: PerUser[Level] | None = None
+    sir: PerUser[Level] | None = None
+    qam: int | None = 16
+    channel: Channel | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.inr is not None and self.sir is not None:
+            raise ValueError("expected one of inr and sir")
+        if (count := self._levels.size) > 1 and self.users not in (None, count):
+            name = "inr" if self.sir is None else "sir"
+            raise ValueError(f"{name} lists {count}; expected 1, or users = {self.users}")
+        if self.qam is not None:
+            QAM(self.qam)
+
+    @property
+    def _levels(self) -> Numbers:
+        """Over the noise, or over the cell's own signal."""
+        inr = _USUAL_INR if self.inr is None else self.inr
+        return 10 ** (np.atleast_1d(inr if self.sir is None else np.negative(self.sir)) / 10)
+
+    @property
+    def _count(self) -> int:
+        return self.users or len(self._levels)
+
+    def _source(self, cell: Cell) -> tuple[Channel, int]:
+        """The model, and its streams in a draw. One of a fixed size gives whole further cells."""
+        if self.channel is not None:
+            return self.channel, self._count
+        model, users = cell.model._single_layers(len(cell.energies))
+        try:
+            model.check(cell.rx, self._count)
+        except ValueError:
+            return model, users
+        return model, self._count
+
+    def _check(self, cell: Cell) -> None:
+        model, size = self._source(cell)
+        model.check(cell.rx, size)
+        if cell.grid:
+            model.check_grid(cell.grid)
+
+    def at_antennas(self, y: Numbers, scene: Scene) -> Any:
+        added, variance = scene._air.once(scene.lasting.labels, lambda: self._received(y, scene))
+        return y + added, variance
+
+    def _received(self, y: Numbers, scene: Scene) -> tuple[Numbers, Numbers]:
+        cell, count = scene._air.cell, self._count
+        model, size = self._source(cell)
+        powers = np.broadcast_to(self._levels * len(self._levels) / count, count)
+        powers = powers * (scene.noise_var if self.sir is None else cell.signal)
+        amplitudes = np.sqrt(powers / model.mean_gain(cell.rx, size)).astype(np.float32)
+        x, added, variance = self._symbols(scene.draws, *y.shape[1:-1], count) * amplitudes, 0, 0
+        for first in range(0, count, size):
+            draws = replace(scene.lasting, labels=(*scene.lasting.labels, first), tx=size)
+            own, kept = slice(first, first + size), slice(count - first)
+            channel: SlotChannel | Numbers = (
+                model._in_turn(draws, scene.grid, scene._air.turn).of_streams(kept)
+                if scene.grid
+                else model._flat(draws)[..., kept]
+            )
+            added += through(channel, x[..., own])  # type: ignore[assignment]
+            variance += gains_of(channel) @ amplitudes[own] ** 2
+        return np.asarray(added, y.dtype), np.asarray(variance)
+
+    def _symbols(self, draws: Draws, *shape: int) -> Numbers:
+        if self.qam is None:
+            return draws.normal("symbols", *shape)
+        return QAM(self.qam).points.astype(np.complex64)[
+            draws.integers("symbols", self.qam, *shape)
+        ]

@@ -8,10 +8,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from support import case, normal, simulate
+from support import MODELS, case, normal, simulate
 
 import mimodet
-from mimodet.channels import registry as channels
 from mimodet.coding import registry as codes
 from mimodet.impairments.registry import IMPAIRMENTS
 from mimodet.links import bounds
@@ -68,7 +67,7 @@ def cases():
         runs[f"receiver {name}"] = _BLOCKS | {"detectors": name}
     for name in bounds.BOUNDS.classes:
         runs[f"bound {name}"] = _SMALL | {"detectors": [], "bounds": name}
-    for name in channels.CHANNELS.classes:
+    for name in MODELS:
         runs[f"channel {name}"] = {"channel": name, "vectors": 200}
         runs[f"series {name}"] = _BLOCKS | {"channel": name, "rx": 4}
     runs["channel recorded"] = {"channel": normal(np.random.default_rng(0), 9, 4, 4)}
@@ -87,6 +86,7 @@ def cases():
         runs[f"estimator {name}"] = slots | {"estimator": name}
     for name in ("cdl", "uma"):
         runs[f"slots {name}"] = slots | {"channel": f"{name}:speed=20"}
+        runs[f"dual {name}"] = slots | {"channel": f"{name}:speed=20,polarization=dual,layers=2"}
     runs["receiver joint"] = slots | {"code": "tb", "snr": 6, "detectors": "joint:detector=ep"}
     for name in IMPAIRMENTS.classes:
         options = ":frequency=900,timing=2e-7,random=true" * (name == "offset")

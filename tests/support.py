@@ -10,10 +10,15 @@ import numpy as np
 import pytest
 
 import mimodet
+from mimodet.channels.registry import CHANNELS
 from mimodet.modulation.constellation import as_modulation
+from mimodet.options import option_names
 
 ROOT = Path(__file__).parents[1]
 
+
+# The channels that need no file.
+MODELS = [name for name, cls in CHANNELS.classes.items() if "file" not in option_names(cls)]
 
 # Each example of a user's own part, and the flags that use it.
 OWN_PARTS = {

@@ -7,12 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import MODELS, ROOT
 
 from mimodet import Grid
 from mimodet.channels import channel
 from mimodet.channels.base import Draws
-from mimodet.channels.registry import CHANNELS
 from mimodet.cli.listing import explanations
 from mimodet.extras import require
 from mimodet.kernels.threads import threads
@@ -21,7 +20,7 @@ from mimodet.options import option_names
 MANUAL = (ROOT / "docs" / "channels.md").read_text(encoding="utf-8")
 
 
-@pytest.fixture(params=[*CHANNELS.classes, "uma:indoor=0.5,power_control=none,los=random,speed=3"])
+@pytest.fixture(params=[*MODELS, "uma:indoor=0.5,power_control=none,los=random,speed=3"])
 def model(request):
     return channel(request.param)
 

@@ -35,20 +35,24 @@ def sionna_uma(model, drops, users, rows=1, columns=1, seed=1):
     array = tr38901.PanelArray(
         rows,
         columns,
-        "single",
-        "V",
+        model.polarization,
+        "cross" if model.layers else "V",
         "omni" if model.pattern == "omni" else "38.901",
         model.carrier,
         element_vertical_spacing=model.row_spacing or model.spacing,
     )
     handset = tr38901.PanelArray(1, 1, "single", "V", "omni", model.carrier)
+    facing = np.zeros((*shape, 3))
+    if model.layers:
+        handset = tr38901.PanelArray(1, model.layers // 2, "dual", "VH", "omni", model.carrier)
+        facing[..., 0] = rng.uniform(0, 2 * np.pi, shape)
     peer = tr38901.UMa(
         model.carrier, "low", handset, array, "uplink", spec_version=VERSIONS[model.release]
     )
     peer.set_topology(
         ut_loc=torch.tensor(np.stack([place.real, place.imag, height], -1), dtype=torch.float32),
         bs_loc=torch.tensor([0, 0, model.height]).repeat(drops, 1, 1),
-        ut_orientations=torch.zeros(drops, users, 3),
+        ut_orientations=torch.tensor(facing, dtype=torch.float32),
         bs_orientations=torch.zeros(drops, 1, 3),
         ut_velocities=torch.tensor(velocity, dtype=torch.float32),
         in_state=torch.tensor(indoor),

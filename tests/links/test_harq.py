@@ -104,10 +104,15 @@ def test_a_longer_interval_brings_diversity():
 
 
 def test_every_receiver_combines_for_users_of_all_kinds():
-    own = runpy.run_path(str(ROOT / "examples/own_receiver.py"))["Combining"]()
+    own = runpy.run_path(str(ROOT / "examples/own_receiver.py"))["Combining"]("smooth")
     codes = ["tb:mcs=16,layers=2", "tb:mcs=12,n=400", "tb:mcs=12,n=400"]  # Filler, and two words.
     link = {"rx": 32, "tx": 4, "qam": None, "grid": "24,dmrs=1", "channel": "tdl:speed=10"}
-    link |= {"code": codes, "snr": -4, "detectors": ["lmmse", "joint", own], "bounds": "mf"}
+    link |= {
+        "code": codes,
+        "snr": -4,
+        "detectors": ["lmmse:estimator=smooth", "joint", own],
+        "bounds": "mf",
+    }
     results = simulate(**link, harq=1, sweep="harq=1,4", slots=60)
     shares = {
         (row["detector"], row["harq"]): row for row in results.stream_rows if row["stream"] == 1
@@ -115,7 +120,7 @@ def test_every_receiver_combines_for_users_of_all_kinds():
     for label in {label for label, _ in shares}:
         assert shares[label, 1]["bler"] > 0.9
         assert shares[label, 4]["bler"] < 0.5, label
-    assert shares["joint", 4]["throughput"] > shares["lmmse", 4]["throughput"]
+    assert shares["joint", 4]["throughput"] > shares["lmmse:estimator=smooth", 4]["throughput"]
 
 
 def test_the_turbo_loop_learns_from_what_is_stored():

@@ -57,7 +57,7 @@ OPTIONS = {
     **{"height": 60, "indoor": 1, "power_control": "fast", "release": 19, "los": True},
     **{"subcarriers": 24, "symbols": 13, "prefix": 0.2, "streams": 3, "pilot_symbols": 3},
     **{"combs": 4, "cover": 2, "boost": 6, "pilots": "no.npy", "data": "no.npy"},
-    **{"dmrs": 2, "ports": "0;2", "cdm_groups": 1},
+    **{"dmrs": 2, "ports": "0;2", "cdm_groups": 1, "polarization": "dual"},
     **{"mcs": 4, "table": 3, "rate": 0.3, "scrambling_id": 7, "blocks": 1, "rv": 2},
     **{"rnti": 5, "layers": 2, "rule": "min-sum", "scale": 0.5, "offset": 1, "n": 72, "graph": 1},
     **{

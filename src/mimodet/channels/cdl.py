@@ -6,8 +6,9 @@ import numpy as np
 
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
-from mimodet.channels.multipath import Taps, moving
-from mimodet.channels.planar import Planar, phasor
+from mimodet.channels.multipath import Taps
+from mimodet.channels.planar import phasor
+from mimodet.channels.polarised import Polarised
 from mimodet.channels.profiles import DelayLine
 from mimodet.channels.rays import RAY_OFFSETS, doppler_shifts, shuffled_offsets
 
@@ -19,10 +20,11 @@ _SPREADS = {
     "D": (5, 3, 8, 3),
     "E": (5, 3, 11, 7),
 }
+_XPR = {"A": 10, "B": 8, "C": 7, "D": 11, "E": 8}  # In dB.
 
 
 @dataclass(frozen=True)
-class CDL(DelayLine, Planar):
+class CDL(DelayLine, Polarised):
     """3GPP clustered delay line with Doppler, at a planar array.
 
     Each user has the profile's clusters, turned to a random bearing in the sector, and moves
@@ -33,9 +35,11 @@ class CDL(DelayLine, Planar):
 
     def _taps(self, draws: Draws, times: Numbers, is_wide: bool, span: float) -> Taps:
         """The tables describe the downlink, so their angles of departure are those at the array."""
+        tx, draws = draws.tx, self._of_users(draws)
         delays, power, centres = self._profiles(draws.tx)
+        models = np.broadcast_to(self.model, draws.tx)
         shape = *power.shape, len(RAY_OFFSETS)
-        spreads = np.array([_SPREADS[model] for model in np.broadcast_to(self.model, draws.tx)]).T
+        spreads = np.array([_SPREADS[model] for model in models]).T
         spreads = spreads[..., None] * (np.arange(shape[1]) > 0)  # The direct path has none.
         azimuth, zenith, *at_user = (
             (
@@ -51,6 +55,11 @@ class CDL(DelayLine, Planar):
             draws.uniform("phase", *shape)
         )
         shifts = doppler_shifts(self._shifts(draws), draws.uniform("heading", draws.tx), *at_user)
-        return Taps(
-            self._respond(draws.rx, moving(weights, shifts, times), azimuth, zenith), delays[None]
-        )
+        if self._is_dual:
+            xpr = np.broadcast_to(np.array([_XPR[own] for own in models])[:, None, None], shape)
+            # Half of a ray's power reaches each slant, and half of what it has crossed over.
+            mean_gain = (1 + (1 - power[:, 0]) * 10 ** (-xpr[:, 0, 0] / 10)) / 2
+            weights = (weights / np.sqrt(mean_gain).astype("f")[:, None, None])[..., None]
+            weights = weights * self._coupling(draws, slice(None), xpr, 0, *at_user)
+        gains = self._summed(draws.rx, weights, shifts, times, azimuth, zenith)
+        return self._by_stream(tx, gains, delays[None])

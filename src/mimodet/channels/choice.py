@@ -86,5 +86,4 @@ def size_of(choice: ChannelChoice, channel: Channel) -> tuple[int, int]:
     if rx is None or tx is None:
         raise ValueError(f"{'rx' if rx is None else 'tx'} is missing; expected a size, such as 16")
     check_antennas(rx, tx)
-    channel.check(rx, tx)
     return rx, tx

@@ -81,11 +81,11 @@ class Multipath(Channel):
 
     def check(self, rx: int, tx: int) -> None:
         super().check(rx, tx)
+        users = self._single_layers(tx)[1]
         for name, value in self.changed().items():
-            if isinstance(value, tuple) and len(value) != tx:
-                raise ValueError(
-                    f"{self.name}: {name} lists {len(value)}; expected 1, or tx = {tx}"
-                )
+            if isinstance(value, tuple) and len(value) != users:
+                each = f"tx = {tx}" if users == tx else f"{users}, one for each user"
+                raise ValueError(f"{self.name}: {name} lists {len(value)}; expected 1, or {each}")
         if self.min_speed is not None and np.any(np.greater(self.min_speed, self.speed)):
             raise ValueError(f"{self.name}: min_speed is above speed")
 

@@ -19,7 +19,7 @@ _CACHED_NUMBERS = 1 << 17
 
 @dataclass(frozen=True)
 class Planar(Channel):
-    """Single-antenna users in front of an upright planar array, all vertically polarised.
+    """Users in front of an upright planar array.
 
     Antennas are numbered down each column in turn, as in Sionna.
 
@@ -41,27 +41,38 @@ class Planar(Channel):
     def check(self, rx: int, tx: int) -> None:
         self.shape(rx)
 
+    @property
+    def _per_place(self) -> int:
+        """The antennas that stand on one spot."""
+        return 1
+
     def shape(self, rx: int) -> tuple[int, int]:
         """The rows and columns that `rx` antennas stand in."""
-        if self.rows and self.columns and self.rows * self.columns != rx:
+        places, odd = divmod(rx, each := self._per_place)
+        unit, pairs = ("pairs", f", or {places} pairs") if each > 1 else ("antennas", "")
+        if odd:
+            raise ValueError(f"{self.name}: rx is {rx}, but two polarisations come in pairs")
+        if self.rows and self.columns and self.rows * self.columns != places:
             raise ValueError(
                 f"{self.name}: rows × columns is {self.rows}×{self.columns} = "
-                f"{self.rows * self.columns} antennas, but rx is {rx}"
+                f"{self.rows * self.columns} {unit}, but rx is {rx}{pairs}"
             )
         for name, count in (("rows", self.rows), ("columns", self.columns)):
-            if count and rx % count:
-                raise ValueError(f"{self.name}: {name} is {count}, which does not divide rx = {rx}")
+            if count and places % count:
+                raise ValueError(
+                    f"{self.name}: {name} is {count}, which does not divide rx = {rx}{pairs}"
+                )
         if self.columns:
-            return rx // self.columns, self.columns
-        rows = self.rows or usual_rows(rx)
-        return rows, rx // rows
+            return places // self.columns, self.columns
+        rows = self.rows or usual_rows(places)
+        return rows, places // rows
 
     def _bearings(self, draws: Draws) -> NDArray[np.float64]:
         """[count, tx]: each user's azimuth from broadside, in degrees."""
         return (draws.uniform("bearing", draws.tx) - 0.5) * self.sector
 
     def _respond(self, rx: int, weights: Matrices, azimuth: Singles, zenith: Singles) -> Matrices:
-        """[..., times, rx]: the sum of plane waves [..., times, rays] from angles [..., rays].
+        """[..., times, places]: the sum of plane waves [..., times, rays] from angles [..., rays].
 
         A wave's phase is a term per row plus a term per column. So the sum is a product of two
         thin matrices, and each ray needs rows + columns phasors instead of rx.
@@ -81,7 +92,7 @@ class Planar(Channel):
             by_column = _progression(np.ones(across[part].shape, "F"), across[part], columns)
             by_row = _progression(weights[part], down[part, None], rows)
             np.matmul(by_column.transpose(1, 0, 2)[:, None], np.moveaxis(by_row, 0, -1), H[part])
-        return H.reshape(*leading, times, rx)
+        return H.reshape(*leading, times, rows * columns)
 
 
 def usual_rows(rx: int) -> int:

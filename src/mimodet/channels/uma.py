@@ -10,8 +10,9 @@ from mimodet.arrays import Numbers
 from mimodet.channels import uma_tables as tables
 from mimodet.channels.base import Draws
 from mimodet.channels.doppler import Carrier, Duration, Speed
-from mimodet.channels.multipath import Multipath, PerUser, Taps, moving
-from mimodet.channels.planar import Planar, phasor
+from mimodet.channels.multipath import Multipath, PerUser, Taps
+from mimodet.channels.planar import phasor
+from mimodet.channels.polarised import Polarised
 from mimodet.channels.rays import SUB_CLUSTERS, doppler_shifts
 from mimodet.channels.uma_rays import Clusters, Users, real_normal
 from mimodet.channels.uma_tables import Reals
@@ -24,7 +25,7 @@ _MOST_TAPS = 25  # 20 clusters, two more for each of the two strongest, and the 
 
 
 class _Rays(NamedTuple):
-    """Each is [users, taps, rays]."""
+    """Each is [users, taps, rays]. With two polarisations, the weights have one more axis."""
 
     weights: Numbers
     azimuth: Numbers
@@ -33,7 +34,7 @@ class _Rays(NamedTuple):
 
 
 @dataclass(frozen=True)
-class UMa(Multipath, Planar):
+class UMa(Multipath, Polarised):
     """3GPP urban macro cell: a planar array, and users in a sector.
 
     This is TR 38.901 §7.5, and every draw places new users. The layout is that of "Signal
@@ -91,9 +92,13 @@ class UMa(Multipath, Planar):
         return _USERS_PER_GROUP // (draws.tx * -(-times // 48))
 
     def _taps(self, draws: Draws, times: Numbers, is_wide: bool, span: float) -> Taps:
+        tx, draws = draws.tx, self._of_users(draws)
         users, in_sight = self._place(draws)
         shape = draws.count, draws.tx, _MOST_TAPS if is_wide else 1
-        gains, delays = np.zeros((*shape, len(times), draws.rx), np.complex64), np.zeros(shape)
+        gains, delays = (
+            np.zeros((*shape, self._antennas * len(times), draws.rx), np.complex64),
+            np.zeros(shape),
+        )
         mean_gain, shadowing = np.empty((2, draws.count, draws.tx))
         for chosen, table in (
             ((users.floor == 0) & ~in_sight, tables.outdoor(self.release, self.carrier)),
@@ -104,19 +109,17 @@ class UMa(Multipath, Planar):
                 continue
             clusters = Clusters(draws, users, chosen, table)
             rays = self._rays(draws, users, chosen, clusters, bool(times.any()))
-            mean_gain[chosen] = (abs(rays.weights) ** 2).sum((1, 2))
+            power = (abs(rays.weights) ** 2).sum((1, 2))
+            mean_gain[chosen] = power.mean(1) if self._is_dual else power
             shadowing[chosen] = clusters.shadowing
             if is_wide:
                 rays, own = _split_strongest(rays, clusters)
                 delays[chosen, : own.shape[1]] = own
             else:
-                rays = _Rays(*(part.reshape(len(part), 1, -1) for part in rays))
-            weights = (
-                moving(rays.weights, rays.shifts, times)
-                if times.any()
-                else rays.weights[:, :, None]
+                rays = _Rays(*(part.reshape(len(part), 1, -1, *part.shape[3:]) for part in rays))
+            own = self._summed(
+                draws.rx, rays.weights, rays.shifts, times, rays.azimuth, rays.zenith
             )
-            own = self._respond(draws.rx, weights, rays.azimuth, rays.zenith)
             gains[chosen, : own.shape[1]] = own
 
         if self.power_control == "slow":
@@ -127,14 +130,17 @@ class UMa(Multipath, Planar):
             scale = 10 ** ((shadowing - self._loss(draws, users, in_sight)) / 10)  # Step 12.
             scale /= np.mean(scale * mean_gain, axis=1, keepdims=True)
         gains *= np.sqrt(scale).astype(np.float32)[..., None, None, None]
-        return Taps(gains, delays)
+        return self._by_stream(tx, gains, delays)
 
     def _rays(
         self, draws: Draws, users: Users, chosen: Numbers, clusters: Clusters, is_moving: bool
     ) -> _Rays:
-        """Steps 10 and 11. Between vertical antennas, eq. 7.5-22 keeps only its θθ term."""
+        """Steps 9 to 11. Between vertical antennas, eq. 7.5-22 keeps only its θθ term."""
         angles, count = (
-            [*clusters.at_array(), *(clusters.at_user() if is_moving else ())],
+            [
+                *clusters.at_array(),
+                *(clusters.at_user() if is_moving or self._antennas > 2 else ()),
+            ],
             len(SUB_CLUSTERS),
         )
         power = np.repeat((clusters.power / count).astype(np.float32)[..., None], count, 2)
@@ -153,6 +159,11 @@ class UMa(Multipath, Planar):
         if is_moving:
             heading = draws.uniform("heading", draws.tx)[chosen]
             shifts = doppler_shifts(self._shifts(draws)[chosen], heading, angles[2], angles[3])
+        if self._is_dual:
+            mean, deviation = clusters.table.xpr
+            xpr = mean + deviation * real_normal(draws, "xpr", draws.tx, *power.shape[1:])[chosen]
+            last = -1 if clusters.table.has_direct_path else None
+            weights = weights[..., None] * self._coupling(draws, chosen, xpr, last, *angles[2:])
         return _Rays(weights, angles[0], angles[1], shifts)
 
     def _place(self, draws: Draws) -> tuple[Users, Numbers]:
@@ -191,7 +202,7 @@ def _split_strongest(rays: _Rays, clusters: Clusters) -> tuple[_Rays, Numbers]:
     strongest = np.argsort(clusters.power)[:, -2:]
     source = np.c_[np.tile(np.arange(count), (users, 1)), strongest, strongest]
     part = np.r_[np.zeros(count, int), 1, 1, 2, 2]
-    taken = _Rays(*(np.take_along_axis(values, source[..., None], 1) for values in rays))
+    taken = _Rays(*(values[np.c_[:users], source] for values in rays))
     is_split = (source[..., None] == strongest[:, None]).any(-1)
     taken.weights[is_split[..., None] & (part[:, None] != SUB_CLUSTERS)] = 0
     delays = np.take_along_axis(np.c_[clusters.delays, np.zeros(users)], source, 1)

@@ -28,6 +28,7 @@ class Propagation:
         tuple[float, ...], ...
     ]  # Each row up to the diagonal, from the second.
     cluster_spreads: tuple[float, float, float, float]  # DS in seconds, then ASD, ASA and ZSA.
+    xpr: tuple[float, float]  # The cross-polarisation ratio's mean and deviation, in dB.
     clusters: int
     delay_scaling: float
     cluster_shadowing: float  # dB.
@@ -64,6 +65,7 @@ def outdoor(release: int, carrier: float) -> Propagation:
             (-0.4, 0.0, -0.1, 0.0, 0.0),
         ),
         cluster_spreads=(_cluster_delay_spread(f), 2 if release == 16 else 1.8, 15, 7),
+        xpr=(7, 3),
         clusters=20,
         delay_scaling=2.3,
         cluster_shadowing=3.0,
@@ -94,6 +96,7 @@ def in_sight(release: int, carrier: float) -> Propagation:
             (0.0, -0.4, 0.0, -0.2, 0.0, 0.0),
         ),
         cluster_spreads=(_cluster_delay_spread(f), 5 if release == 16 else 3.58, 11, 7),
+        xpr=(8, 4),
         clusters=12,
         delay_scaling=2.5,
         cluster_shadowing=3.0,
@@ -117,6 +120,7 @@ def indoor(release: int) -> Propagation:
             (0.0, -0.2, 0.0, 0.5, 0.5),
         ),
         cluster_spreads=(11e-9, 5 if old else 1.8, 8, 3),
+        xpr=(9, 5),
         clusters=12,
         delay_scaling=2.2,
         cluster_shadowing=4.0,

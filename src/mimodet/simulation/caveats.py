@@ -24,9 +24,8 @@ def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:
             *_of_untold_error(curve),
         ]
         if (slots := curve.settings.slots) and slots % (run := curve.link.slots_per_draw):
-            caveats.append(
-                f"slots is {slots}, and becomes {slots - slots % run + run}: harq runs {run} in a row"
-            )
+            whole = slots - slots % run + run
+            caveats.append(f"slots is {slots}, and becomes {whole}: harq runs {run} in a row")
         if curve.settings.metric == "throughput" and curve.settings.target >= 0.5:
             caveats.append(
                 "with the metric throughput, target is an error rate. For a share of the greatest "

@@ -142,7 +142,7 @@ def _with_open_channel(settings: Experiment, source: Experiment) -> Experiment:
 
 
 def _make_link(experiment: Experiment) -> Link:
-    rx, tx = size_of(experiment, open_channel(experiment))
+    rx, tx = size_of(experiment, channel := open_channel(experiment))
     slots = HarqLink if experiment.harq else SlotLink
     kind = BlockLink if experiment.data_blocks else slots if experiment.grid else FlatLink
     grid, code = experiment.grid and experiment.grid.with_streams(tx), experiment.code
@@ -151,7 +151,10 @@ def _make_link(experiment: Experiment) -> Link:
         tx, qam, code or ("rs" if kind is BlockLink else None), experiment.powers, grid
     )
     code = codes if len(set(map(str, codes))) > 1 else next(iter(codes), None)
+    channel = channel._for_users(tuple(own.layers for own in codes) or (1,) * tx)
+    channel.check(rx, tx)
     settled = {
+        "channel": channel,
         "rx": rx,
         "tx": tx,
         "grid": grid,

@@ -77,7 +77,9 @@ class Settings(ChannelChoice):
     @cached_property
     def size(self) -> tuple[int, int]:
         """With the most streams."""
-        return size_of(self._largest, self.model)
+        size = size_of(self._largest, self.model)
+        self.model.check(*size)
+        return size
 
     @property
     def streams(self) -> tuple[int, ...]:

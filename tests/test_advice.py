@@ -70,17 +70,19 @@ def test_an_unknown_name_gets_the_nearest_few():
 
 
 @pytest.mark.parametrize("is_public", [False, True])
-def test_tables_of_paths_are_no_channel(command, is_public):
+def test_tables_of_paths_are_no_matrices(command, is_public):
     path = shared("channel-files/deepmimo_paths.mat") if is_public else "paths.mat"
     users = np.array([{"p": np.ones((8, number % 4))} for number in range(50)])
     scipy.io.savemat("paths.mat", {"channels": users, "rx_locs": np.ones((50, 5))})
     out, _ = command("inspect", path)
     assert len(out.splitlines()) < 12
     assert "channels{1}.p to channels{" in out
-    for flags in "", "--variable channels{12}.p":
-        error = command(f"simulate --qam 4 --snr 0 -d ep {flags} --channel", path, code=2)[1]
-        assert "tables of paths" in error
-        assert "--variable" not in error
+    advice = re.search(r"--channel \S+", out)[0].replace("FILE", str(path))
+    scipy.io.savemat("paths.mat", {"channels": np.array([{"p": np.eye(8, 1, -2)}] * 3)})
+    line = "simulate --rx 8 --tx 2 --qam 4 --snr 0 -d ep --vectors 9"
+    command(f"{line} {advice}")
+    error = command(f"{line} --variable channels{{2}}.p --channel", path, code=2)[1]
+    assert "pick users instead" in error
 
 
 @pytest.mark.parametrize(

@@ -101,6 +101,11 @@ class Algorithm(Options):
                 found |= {name: part} | {f"{name} {k}": v for k, v in part._inner().items()}
         return found
 
+    @property
+    def _held_files(self) -> dict[str, str]:
+        """By option, the hashes of files that it has read, and so carries to Dask's workers."""
+        return {}
+
     def _input_files(self) -> dict[str, list[Path]]:
         """By option. Any text that names a file does, unless it is one of a fixed set of words."""
         found = {}
@@ -123,8 +128,9 @@ class Algorithm(Options):
                 options[f"{name} hash"] = _hash(value.tobytes())
             elif isinstance(value, Unstated):
                 options[name] = "unstated"
+        options |= {f"{name} file": own for name, own in self._held_files.items()}
         for name, paths in self._input_files().items():
-            options[f"{name} file"] = ";".join(map(hash_file, paths))
+            options.setdefault(f"{name} file", ";".join(map(hash_file, paths)))
         if not is_built_in(cls):
             options["source"] = hash_source(cls)
         return Record(self.name or cls.__name__.lower(), str(self.revision), options, given)

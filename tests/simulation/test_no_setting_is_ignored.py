@@ -48,7 +48,7 @@ SETTINGS = {
     **{"min_errors": 1, "max_vectors": 1, "stop_below": 0.9, "target": 0.1, "baseline": "lmmse"},
     **{"metric": "ver", "formats": "svg", "seed": 1},
     **{"rare": True, "tolerance": 0.1, "max_ladders": 32},
-    **{"harq": 3, "impair": "evm:db=-10"},
+    **{"harq": 3, "impair": "evm:db=-10", "pick": "users=1"},
 }
 OPTIONS = {
     **{"rx": 0.3, "tx": 0.3, "k": 20, "alpha": 0.5, "speed": 60, "min_speed": 0, "carrier": 2.8e10},
@@ -57,7 +57,7 @@ OPTIONS = {
     **{"height": 60, "indoor": 1, "power_control": "fast", "release": 19, "los": True},
     **{"subcarriers": 24, "symbols": 13, "prefix": 0.2, "streams": 3, "pilot_symbols": 3},
     **{"combs": 4, "cover": 2, "boost": 6, "pilots": "no.npy", "data": "no.npy"},
-    **{"dmrs": 2, "ports": "0;2", "cdm_groups": 1, "polarization": "dual"},
+    **{"dmrs": 2, "ports": "0;2", "cdm_groups": 1, "polarization": "dual", "taps": "no.csv"},
     **{"mcs": 4, "table": 3, "rate": 0.3, "scrambling_id": 7, "blocks": 1, "rv": 2},
     **{"rnti": 5, "layers": 2, "rule": "min-sum", "scale": 0.5, "offset": 1, "n": 72, "graph": 1},
     **{

@@ -10,6 +10,7 @@ from mimodet.channels.recorded import Recorded
 from mimodet.channels.registry import channel
 from mimodet.channels.rician import Rician
 from mimodet.channels.tdl import TDL
+from mimodet.channels.traced import DeepMIMO, Paths
 from mimodet.channels.uma import UMa
 
 __all__ = [
@@ -17,8 +18,10 @@ __all__ = [
     "CDL",
     "TDL",
     "Channel",
+    "DeepMIMO",
     "GaussMarkov",
     "Kronecker",
+    "Paths",
     "Rayleigh",
     "Recorded",
     "Rician",

@@ -133,6 +133,11 @@ class Channel(Algorithm):
             self._flat(draws)[:, None, None], grid.symbols, grid.subcarriers
         )
 
+    @property
+    def _size(self) -> tuple[int | None, int | None]:
+        """The rx and tx that a file brings."""
+        return None, None
+
     def _for_users(self, layers: tuple[int, ...]) -> "Channel":
         """On a link whose users have so many layers each."""
         return self

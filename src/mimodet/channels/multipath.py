@@ -131,7 +131,7 @@ class Multipath(Channel):
 
         def spectra(group: Draws) -> Matrices:
             gains, delays = self._taps(group, times, True, span)
-            turns = _turning(delays * grid.spacing, grid.subcarriers)
+            turns = turning(delays * grid.spacing, grid.subcarriers)
             H = turns.mT @ gains.reshape(*gains.shape[:3], -1)
             return H.reshape(*H.shape[:3], len(nodes), -1).transpose(0, 3, 2, 4, 1)
 
@@ -163,12 +163,14 @@ def _interpolation(symbols: int, turns_per_symbol: float) -> tuple[Numbers, Numb
     return (nodes + 1) * (symbols - 1) / 2, weights
 
 
-def _turning(delays: Numbers, subcarriers: int) -> Matrices:
+def turning(delays: Numbers, subcarriers: int) -> Matrices:
     """exp(−2πj·delay·f) for f about zero, along a new last axis: a coarse times a fine step."""
     step = math.isqrt(subcarriers) + 1
     steps: tuple[Numbers, ...] = np.arange(0, subcarriers, step) - subcarriers // 2, np.arange(step)
     coarse, fine = (phasor(-delays[..., None] * f % 1) for f in steps)
-    return (coarse[..., None] * fine[..., None, :]).reshape(*delays.shape, -1)[..., :subcarriers]
+    return (coarse[..., None] * fine[..., None, :]).reshape(*delays.shape, coarse.shape[-1] * step)[
+        ..., :subcarriers
+    ]
 
 
 def moving(weights: Matrices, shifts: Numbers, times: Numbers) -> Matrices:

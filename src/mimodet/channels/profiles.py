@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 from mimodet.arrays import Numbers
 from mimodet.channels.doppler import Carrier, Duration, Speed
 from mimodet.channels.multipath import Multipath, PerUser
+from mimodet.files.taps import Table
 from mimodet.tables import table
 
 _NAMES = Literal["A", "B", "C", "D", "E", "A30", "B100", "C300"]
@@ -43,26 +44,32 @@ class DelayLine(Multipath):
         models = np.atleast_1d(self.model).tolist()
         if unknown := [model for model in models if not len(_rows(self.name, model))]:
             raise ValueError(f"model is {unknown[0]!r}, which only tdl has; expected A to E")
-        if "delay_spread" in self.changed() and all(model[1:] for model in models):
-            raise ValueError(f"delay_spread has no effect on {models[0]}, whose delays are fixed")
+        if "delay_spread" in self.changed() and all(own.unit for own in self._tables):
+            fixed = getattr(self, "taps", None) or models[0]
+            raise ValueError(f"delay_spread has no effect on {fixed}, whose delays are fixed")
+
+    @property
+    def _tables(self) -> list[Table]:
+        """One for all users, or one for each."""
+        return [_table(self.name, model) for model in np.atleast_1d(self.model).tolist()]
 
     def _delay_spread(self) -> float:
-        spreads = np.broadcast(np.array(self.model), np.array(self.delay_spread))
-        return max(int(model[1:]) * 1e-9 if model[1:] else spread for model, spread in spreads)
+        delays, power, _ = self._profiles(max(len(self._tables), np.size(self.delay_spread)))
+        mean = np.vecdot(power, delays)
+        return float(np.sqrt(np.vecdot(power, (delays - mean[:, None]) ** 2)).max())
 
     def _profiles(self, tx: int) -> tuple[Numbers, Numbers, Numbers]:
         """[tx, taps] delays in seconds and powers that sum to 1, and [columns, tx, taps] the rest.
 
         Tap 0 is the direct path. That and the taps which a profile lacks have no power.
         """
-        models = np.broadcast_to(self.model, tx).tolist()
-        rows = [_rows(self.name, model) for model in models]
-        padded = np.zeros((tx, 1 + max(map(len, rows)), rows[0].shape[1]))
+        tables = self._tables * (tx // len(self._tables))
+        padded = np.zeros((tx, max(len(own.rows) for own in tables), tables[0].rows.shape[1]))
         padded[..., 1] = -np.inf
-        for own, model, given in zip(padded, models, rows, strict=True):
-            first = int(model not in ("D", "E"))
-            own[first : first + len(given)] = given
-        units = np.where([len(model) > 1 for model in models], 1e-9, self.delay_spread)
+        for row, own in zip(padded, tables, strict=True):
+            row[: len(own.rows)] = own.rows
+        units = np.array([own.unit or 0 for own in tables])
+        units = np.where(units > 0, units, self.delay_spread)
         power = 10 ** (padded[..., 1] / 10)
         rest = np.moveaxis(padded[..., 2:], -1, 0)
         return padded[..., 0] * units[:, None], power / power.sum(1, keepdims=True), rest
@@ -72,3 +79,12 @@ class DelayLine(Multipath):
 def _rows(name: str, model: str) -> Numbers:
     rows = table(name, str)
     return rows[rows[:, 0] == model, 1:].astype(float)
+
+
+@cache
+def _table(name: str, model: str) -> Table:
+    rows = _rows(name, model)
+    none = np.r_[0, -np.inf, np.zeros(rows.shape[1] - 2)]
+    # The empty tap that ends D and E takes random numbers, so their draws depend on it.
+    rows = np.vstack([rows, none] if model in ("D", "E") else [none, rows])
+    return Table(rows, 1e-9 if model[1:] else None)

@@ -79,6 +79,10 @@ class Recorded(Channel):
             raise ValueError(f"the channels are {held}, but rx and tx say {rx}×{tx}")
 
     @property
+    def _size(self) -> tuple[int | None, int | None]:
+        return self.matrices.shape[-2:]
+
+    @property
     def _each(self) -> Matrices:
         return self.matrices.reshape(-1, *self.matrices.shape[-2:])
 
@@ -152,7 +156,8 @@ def _warn_of_silent_users(H: Matrices) -> None:
         warnings.warn(
             f"the channel is all zeros for the users {reprlib.repr(users)} (counted from 1) in "
             f"{silent.any(axis=1).sum():,} of {len(H):,} draws. Their bits can only be guessed, so "
-            f"the bit error rate cannot fall below {silent.mean() / 2:.2g}",
+            f"the bit error rate cannot fall below {silent.mean() / 2:.2g}. --pick silent=skip "
+            "leaves them out",
             stacklevel=4,
         )
 

@@ -1,7 +1,8 @@
 """The tapped delay lines of 3GPP TR 38.901 §7.7.2 and TS 38.101-4 Annex B."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from mimodet.channels.kronecker import Correlation, correlate
 from mimodet.channels.multipath import Taps, moving
 from mimodet.channels.planar import phasor
 from mimodet.channels.profiles import DelayLine
+from mimodet.files.taps import Table, read_taps
+from mimodet.formats.errors import as_path
+from mimodet.revisions import hash_file
 
 _DIRECT_SHIFT = 0.7  # Of the largest Doppler shift, as §7.7.2 says.
 _MOST_WAVES = 1024
@@ -26,6 +30,7 @@ class TDL(DelayLine):
     Options:
         rx: ρ between neighbouring receive antennas, as in kronecker.
         tx: ρ between neighbouring streams.
+        taps: in place of model, a file with a table of your own: the columns delay_ns and power_db.
     """
 
     name = "tdl"
@@ -33,6 +38,26 @@ class TDL(DelayLine):
 
     rx: Correlation = 0.0
     tx: Correlation = 0.0
+    taps: str | None = field(default=None, kw_only=True)
+    _hash: str = field(default="", init=False, repr=False)
+
+    @cached_property
+    def _tables(self) -> list[Table]:
+        if self.taps is None:
+            return super()._tables
+        if "model" in self.changed():
+            raise ValueError("expected one of model and taps")
+        table = read_taps(self.taps)
+        vars(self)["_hash"] = hash_file(as_path(self.taps))
+        return [table]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self._tables
+
+    @property
+    def _held_files(self) -> dict[str, str]:
+        return {"taps": self._hash} if self.taps else {}
 
     def _group_size(self, draws: Draws, times: int) -> int:
         return (1 << 17) // (draws.tx * times * (draws.rx + 8))

@@ -32,6 +32,9 @@ Axes = Annotated[str | None, flag("One word per axis of the channel array, such 
 Normalize = Annotated[
     str | None, flag("Scale a file's gains: mean (default), draw, user or none.", metavar="HOW")
 ]
+Pick = Annotated[
+    str | None, flag("Part of a file, from 1: users=1:4;9,subcarriers=1:48,draws=1:99,silent=skip.")
+]
 Threads = Annotated[int | None, flag("Default: all cores.")]
 Scheduler = Annotated[str | None, flag("A Dask scheduler to run on.", metavar="ADDRESS")]
 Plugins = Annotated[

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from mimodet.results.tables import Row
 
 GROUPS = {
-    "Channel": "rx tx channel variable axes normalize",
+    "Channel": "rx tx channel variable axes normalize pick",
     "Users": "qam code powers",
     "Flat channels, slots or blocks": "vectors_per_channel grid harq pilot_blocks data_blocks",
     "Impairments": "impair",
@@ -52,6 +52,7 @@ def simulate(
     variable: common.Variable = None,
     axes: common.Axes = None,
     normalize: common.Normalize = None,
+    pick: common.Pick = None,
     powers: Annotated[str | None, flag("Each user's, in dB, as in 0,-3,-10.")] = None,
     csi_error: Annotated[float | None, flag("Variance of the error in each entry of H.")] = None,
     csi_aware: Annotated[

@@ -24,6 +24,7 @@ def train(
     variable: common.Variable = None,
     axes: common.Axes = None,
     normalize: common.Normalize = None,
+    pick: common.Pick = None,
     steps: Annotated[int | None, flag("Default: the detector's own, as for the next two.")] = None,
     learning_rate: Annotated[float | None, flag("Adam's, at its peak.")] = None,
     batch: Annotated[int | None, flag("Channel draws in a step.")] = None,

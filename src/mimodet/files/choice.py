@@ -81,12 +81,12 @@ def choose_channel(variables: Sequence[Variable], name: str | None) -> Variable:
     # A complex list beside one real table, of positions say, leaves the choice open.
     rivals = [v for v in arrays if v in matrices or v.type.startswith("complex")]
     candidates = named or rivals or arrays or shown
-    is_of_paths = any(map(_is_table_of_paths, shown)) and not named
+    is_of_paths = any(map(is_table_of_paths, shown)) and not named
     if is_of_paths and not any(v.type.startswith("complex") for v in shown):
         raise ValueError(
             f"holds {listing(shown)}: DeepMIMO's tables of paths, with phases, delays, powers and "
-            "angles, and no channel matrix. Let DeepMIMO's generator make the channels, and read "
-            "those with --axes deepmimo"
+            "angles, and no channel matrix. simulate and train lay them on an array, as in "
+            "--channel deepmimo:file=FILE,rows=4"
         )
     if len(candidates) == 1:
         return candidates[0]
@@ -99,7 +99,7 @@ def choose_channel(variables: Sequence[Variable], name: str | None) -> Variable:
     )
 
 
-def _is_table_of_paths(variable: Variable) -> bool:
+def is_table_of_paths(variable: Variable) -> bool:
     """A column for each path, and 8 rows, or 10 with Doppler shifts."""
     is_named = re.fullmatch(r"channels\{[\d:,]+\}\.p", variable.name)
     return bool(is_named) and variable.shape[-2:-1] in ((8,), (10,))

@@ -8,6 +8,7 @@ import numpy as np
 from mimodet.files.axes import AxesText
 from mimodet.files.channels import Arranged, arrange_channels
 from mimodet.files.choice import choose_channel, overview
+from mimodet.files.paths import model_for
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
 from mimodet.formats.variables import Array, finite_complex
@@ -45,6 +46,8 @@ def summarise(path: FilePath, variable: str | None = None, axes: AxesText | None
     with open_arrays(path) as contents:
         listed = overview(contents.variables)
         try:
+            if model_for(path, variable, axes) == "paths":
+                raise ValueError("it holds paths, which simulate and train take as --channel")
             chosen = choose_channel(contents.variables, variable)
             channel = _measure(chosen.name, arrange_channels(chosen, axes))
         except ValueError as error:

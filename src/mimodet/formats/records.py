@@ -10,11 +10,12 @@ from mimodet.formats.text import read_text
 
 
 def read_records(
-    path: FilePath, known: Collection[str], required: Collection[str]
+    path: FilePath, known: Collection[str], required: Collection[tuple[str, ...]]
 ) -> list[tuple[int, dict[str, str]]]:
-    """Each row's line and cells. The header is the first line that has the `required` names.
+    """Each row's line and cells. The header is the first line with one name of each `required`.
 
-    Case, spaces and dashes in a name do not matter. Empty rows, and lines after #, are passed over.
+    Case, spaces, dashes and brackets in a name do not matter, nor µ for u. Empty rows, and lines
+    after #, are passed over.
     """
     lines = read_text(path).split("\n")
     names = {re.sub("_", "", name): name for name in known}
@@ -23,16 +24,18 @@ def read_records(
         cells = next(
             csv.reader([line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True), []
         )
-        return [names.get(re.sub(r"[-_\s]", "", cell.lower()), cell.strip()) for cell in cells]
+        plain = (re.sub(r"[-_\s()\[\]/#]", "", re.sub("[µμ]", "u", cell.lower())) for cell in cells)
+        return [names.get(own, cell.strip()) for own, cell in zip(plain, cells, strict=True)]
 
     starts = (
         (n, d)
         for n, line in enumerate(lines)
         for d in ",;\t| "
-        if {*required} <= {*header(line, d)}
+        if all({*own} & {*header(line, d)} for own in required)
     )
     if (start := next(starts, None)) is None:
-        raise FileError(f"{path} has no header with the columns {' and '.join(required)}")
+        wanted = (own[0] + f" (or {', '.join(own[1:])})" * bool(own[1:]) for own in required)
+        raise FileError(f"{path} has no header with the columns {' and '.join(wanted)}")
     columns, records = header(lines[start[0]], start[1]), []
     if twice := [name for name in columns if name and columns.count(name) > 1]:
         raise FileError(f"{path} has the column {twice[0]} twice")

@@ -35,7 +35,7 @@ def allocations(path: FilePath, frame: int | None = None, slot: int | None = Non
 
 def read_rows(path: FilePath, frame: int | None) -> list[Row]:
     known = [*option_names(PUSCH), *_PLACE, *_NOT_SERVED, "bytes"]
-    records, rows = read_records(path, known, ("blocks", "mcs")), []
+    records, rows = read_records(path, known, [("blocks",), ("mcs",)]), []
     if others := [name for name in records[0][1] if name not in known]:
         warnings.warn(f"{path}: these columns are not read: {', '.join(others)}", stacklevel=3)
     for line, cells in records:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mimodet import nr
+from mimodet.channels.traced import Traced
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.stock import shipped_weights
 from mimodet.engine.base import Detector
@@ -72,7 +73,7 @@ def _jobs(word: str, cls: Any, rare: bool) -> Iterator[ahead.Job]:
         yield partial(_simulate, **_SLOT, impair=name)
     elif word == "code":
         yield partial(_simulate, code=name)
-    else:
+    elif not issubclass(cls, Traced):  # These need a file, and have no kernels of their own.
         yield partial(_simulate, **{"bounds" if word == "bound" else word: name})
 
 

@@ -39,7 +39,7 @@ _RIVALS = {
     "slots": ["vectors", *RULES],
     "trials": ["vectors", *RULES],
     **{rule: ["vectors", "trials", "slots"] for rule in RULES},
-    "channel": ["variable", "axes", "normalize"],
+    "channel": ["variable", "axes", "normalize", "pick"],
 }
 
 
@@ -57,6 +57,7 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Impaired, Layout, User
         grid: Any = None
         harq: Any = None
         impair: Any = None
+        pick: Any = None
         powers: Any = None
         detectors: Any = ()
         estimator: Any = ()

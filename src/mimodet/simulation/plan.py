@@ -7,7 +7,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from mimodet.channels.choice import open_channel, size_of
+from mimodet.channels.choice import open_channel, read_source, size_of
 from mimodet.channels.rayleigh import Rayleigh
 from mimodet.coding.users import choose_users
 from mimodet.engine.base import Detector
@@ -137,8 +137,7 @@ def _with_baseline(experiment: Experiment) -> dict[str, Spec]:
 
 def _with_open_channel(settings: Experiment, source: Experiment) -> Experiment:
     """So that a sweep reads no file again."""
-    channel = open_channel(source, source.grid is not None)
-    return replace(settings, channel=channel, variable=None, axes=None, normalize="mean")
+    return replace(settings, **read_source(source, source.grid is not None))
 
 
 def _make_link(experiment: Experiment) -> Link:
@@ -207,7 +206,9 @@ def _swept(variants: list[_Variant], sweep: Sweep, experiment: Experiment) -> li
     """Variants that shared a link still do, so that their receivers see the same draws."""
     of_receivers = [sweeps.receiver_paths(v.choice, bool(experiment.grid)) for v in variants]
     known = dict.fromkeys(itertools.chain(*of_receivers))
-    of_link = dict.fromkeys(path for v in variants for path in sweeps.link_paths(v.link, known))
+    of_link = dict.fromkeys(
+        path for v in variants for path in sweeps.link_paths(v.settings, v.link, known)
+    )
     for path in sweep.paths:
         if path not in known | of_link:
             raise unknown("option to sweep", path, known | of_link)
@@ -215,7 +216,11 @@ def _swept(variants: list[_Variant], sweep: Sweep, experiment: Experiment) -> li
             warnings.warn(f"the sweep overrules the {path} that is given", stacklevel=5)
 
     def relinked(variant: _Variant, step: dict[str, str]) -> tuple[_Variant, list[Any]]:
-        paths = [path for path in sweeps.link_paths(variant.link, known) if path in step]
+        paths = [
+            path
+            for path in sweeps.link_paths(variant.settings, variant.link, known)
+            if path in step
+        ]
         settings = sweeps.with_link_values(
             variant.settings, variant.link, {p: step[p] for p in paths}
         )

@@ -6,6 +6,7 @@ import re
 from collections.abc import Container
 from typing import Any, NamedTuple
 
+from mimodet.channels.picking import Pick
 from mimodet.channels.recorded import Recorded
 from mimodet.coding.registry import CODES
 from mimodet.files.constellations import identify
@@ -76,13 +77,15 @@ def with_value(part: Any, path: str, value: Any) -> Any:
     return dataclasses.replace(part, **{name: value})
 
 
-def link_paths(link: Link, of_receivers: Container[str]) -> list[str]:
+def link_paths(settings: Experiment, link: Link, of_receivers: Container[str]) -> list[str]:
     paths = _SETTINGS.split() + [
         name for name in _RARER_SETTINGS.split() if name not in of_receivers
     ]
     for name in ("channel", "grid", "harq"):
         if (part := getattr(link, name, None)) and not isinstance(part, Recorded):
             paths += paths_of(part, f"{name}.")
+    if settings.pick:
+        paths += [f"pick.{name}" for name in option_names(Pick)]
     return list(dict.fromkeys([*paths, *itertools.chain(*_code_paths(link), *_impair_paths(link))]))
 
 

@@ -1,0 +1,201 @@
+"""Paths from a file: gains and delays as Sionna and QuaDRiGa save them, and DeepMIMO's tables."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mimodet.files.axes import AxesText, Axis, fit, parse_axes, written
+from mimodet.files.choice import addressed, called, is_table_of_paths, listing, unknown_variable
+from mimodet.formats.containers import open_arrays
+from mimodet.formats.errors import FilePath
+from mimodet.formats.variables import Array, Variable, finite_complex, long_axes
+from mimodet.limits import check_memory
+
+_DELAYS = {"a": "tau", "coeff": "delay"}  # By the name of their gains.
+_GAINS = re.compile(r"(?P<stem>(.*[./])?)(?P<name>a|coeff)(?P<cell>(\{[\d,]+\})*)", re.IGNORECASE)
+_LAYOUTS = {  # By the gains' name and number of axes.
+    ("a", 7): "batch,receiver,rx,user,tx,path,time",
+    ("a", 6): "receiver,rx,user,tx,path,time",
+    ("a", 5): "receiver,rx,user,tx,path",
+    **{("coeff", axes): "rx,tx,path,snapshot" for axes in (2, 3, 4)},
+}
+_ORDER = "draw", "user", "tx", "rx", "path", "time"
+_LATEST = 1e-3  # Seconds. A longer delay is in another unit.
+
+
+class PathSet(NamedTuple):
+    gains: Array  # [draws, users, a user's antennas, rx, paths, times]
+    delays: Array  # [draws, users, those antennas or 1, rx or 1, paths] in seconds
+
+    @property
+    def is_path(self) -> Array:
+        """For each delay, whether it has a gain. The others only fill the array."""
+        shared = tuple(axis for axis in (2, 3) if self.delays.shape[axis] == 1)
+        return self.gains.any((*shared, 5), keepdims=True)[..., 0]  # type: ignore[index]
+
+
+def model_for(path: FilePath, variable: str | None, axes: AxesText | None) -> str | None:
+    """The channel model that reads this file, if it holds paths and matrices are not asked for."""
+    if str(path).lower().endswith((".npy", ".txt", ".csv", ".tsv")):  # These hold one array.
+        return None
+    with open_arrays(path) as contents:
+        chosen = contents.variables if variable is None else addressed(contents.variables, variable)
+        if variable is None and called(chosen, "H"):
+            return None
+        if any(map(is_table_of_paths, chosen)) and not any("complex" in v.type for v in chosen):
+            return "deepmimo"
+        is_meant = axes is None or "path" in [axis.word for axis in parse_axes(axes)]
+        return "paths" if is_meant and _pairs(chosen) else None
+
+
+def _chosen(variables: list[Variable], name: str | None) -> list[Variable]:
+    if not (chosen := variables if name is None else addressed(variables, name)):
+        raise unknown_variable(variables, str(name))
+    return chosen
+
+
+def _pairs(variables: Sequence[Variable]) -> list[tuple[Variable, Variable]]:
+    """Gains with their delays. Cells and arrays of structs give a pair for each element."""
+    by_name, pairs = {own.name.lower(): own for own in variables if ":" not in own.name}, []
+    for name, gains in by_name.items():
+        match = _GAINS.fullmatch(name)
+        if match and (own := match["stem"] + _DELAYS[match["name"]] + match["cell"]) in by_name:
+            pairs.append((gains, by_name[own]))
+    return pairs
+
+
+def _one_family(variables: Sequence[Variable]) -> None:
+    names = {re.sub(r"[({][\d,]+[)}]", "", own.name): own.name for own in variables}
+    if len(names) > 1:
+        first = re.split(r"[./({]", next(iter(names)))[0]
+        raise ValueError(
+            f"holds several sets of paths, {', '.join(names)}; say which, as in --variable {first}"
+        )
+
+
+def load_paths(path: FilePath, variable: str | None, axes: AxesText | None) -> PathSet:
+    """The elements of cells and of arrays of structs are users, and may differ in their paths."""
+    with open_arrays(path) as contents:
+        if not (pairs := _pairs(_chosen(contents.variables, variable))):
+            raise ValueError(
+                f"holds {listing(contents.variables)}; expected gains and delays, named a and tau "
+                "or coeff and delay"
+            )
+        _one_family([gains for gains, _ in pairs])
+        parts = [_arranged(*pair, axes) if 0 not in pair[0].shape else None for pair in pairs]
+        if not (found := [own for own in parts if own]):
+            raise ValueError("holds no path")
+        empty = PathSet(*(own[:, :1, :, :, :0] for own in found[0]))  # A user whom none reaches.
+        return found[0] if len(parts) == 1 else _as_users([own or empty for own in parts])
+
+
+def _words(gains: Variable, axes: AxesText | None) -> list[Axis]:
+    if axes is None or axes in ("sionna", "quadriga"):
+        match = _GAINS.fullmatch(gains.name)
+        usual = {"sionna": "a", "quadriga": "coeff"}.get(str(axes), match and match["name"].lower())
+        if (axes := _LAYOUTS.get((str(usual), len(gains.shape)))) is None:
+            raise ValueError(
+                f"{gains} has no usual layout; name its axes, as in --axes user,rx,tx,path"
+            )
+    words = parse_axes(axes, one_user=True)
+    if [axis.word for axis in words].count("path") != 1 or "complex" in [a.word for a in words]:
+        raise ValueError(f"axes is {written(words)}; expected one axis path, and none complex")
+    return words
+
+
+def _arranged(gains: Variable, delays: Variable, axes: AxesText | None) -> PathSet:
+    words = _words(gains, axes)
+    if (shape := fit(gains, words)) is None:
+        raise ValueError(f"{gains} does not fit the axes {written(words)}; name them with --axes")
+    names = ["time" if axis.word == "symbol" else axis.word for axis in words]
+    roles = [name if name in _ORDER else "draw" for name in names]
+    # Delays have no axis of time, and may lack those of the antennas.
+    choices = [
+        (1,) if role == "time" else {size, 1} if role in ("rx", "tx") else (size,)
+        for role, size in zip(roles, shape, strict=True)
+    ]
+    readings = [
+        own for own in itertools.product(*choices) if long_axes(own) == long_axes(delays.shape)
+    ]
+    readings = [own for own in readings if own == delays.shape] or readings
+    if len(readings) != 1 or "complex" in delays.type:
+        fault = "has several ways to fit" if readings[1:] else "does not fit"
+        raise ValueError(
+            f"{delays} {fault} {gains}, read as {written(words)}; expected real delays with the "
+            "same axes, but for time and perhaps the antennas"
+        )
+    order, ranks = (
+        "F" if gains.matlab else "C",
+        np.argsort(list(map(_ORDER.index, roles)), kind="stable"),
+    )
+
+    def sorted_axes(values: Array, own: Sequence[int]) -> Array:
+        values = values.reshape(own, order=order)  # type: ignore[call-overload]
+        sizes = []
+        for role in _ORDER:
+            places = [place for place in range(len(roles)) if roles[place] == role]
+            if any(own[place] > 1 for place in places):  # Some of its axes may be short.
+                values = np.broadcast_to(
+                    values, [shape[p] if p in places else n for p, n in enumerate(values.shape)]
+                )
+            sizes.append(math.prod(values.shape[place] for place in places))
+        return values.transpose(ranks).reshape(sizes)
+
+    a = sorted_axes(finite_complex(gains.name, gains.load()), shape)
+    tau = sorted_axes(np.array(delays.load(), float), readings[0])[..., 0]
+    is_path = PathSet(a, tau).is_path
+    return PathSet(a, _checked(delays.name, np.where(is_path, tau, 0)))  # Sionna pads with −1.
+
+
+def _checked(name: str, delays: Array) -> Array:
+    if not (abs(delays) <= _LATEST).all():
+        came = delays[~(abs(delays) <= _LATEST)][0]
+        raise ValueError(f"{name} has a delay of {came:g}; expected seconds, up to {_LATEST:g}")
+    return delays
+
+
+def _as_users(parts: list[PathSet]) -> PathSet:
+    def outline(own: Array) -> tuple[int, ...]:
+        return own.shape[0], *own.shape[2:4], *own.shape[5:]
+
+    for number, own in enumerate(parts, 1):
+        if list(map(outline, own)) != list(map(outline, parts[0])):
+            raise ValueError(
+                f"the users 1 and {number} differ in their antennas, snapshots or kind of delays; "
+                "expected only their paths to differ"
+            )
+    most = max(own.gains.shape[4] for own in parts)
+    check_memory("the paths", 16 * len(parts) * most * math.prod(outline(parts[0].gains)))
+
+    def padded(own: Array) -> Array:
+        return np.pad(own, [(0, (most - own.shape[4]) * (axis == 4)) for axis in range(own.ndim)])
+
+    return PathSet(*(np.concatenate(list(map(padded, own)), 1) for own in zip(*parts, strict=True)))
+
+
+def load_deepmimo(path: FilePath) -> tuple[PathSet, Array]:
+    """As one draw, with [users, 4, paths]: azimuth and zenith at the user, and at the array."""
+    with open_arrays(path) as contents:
+        chosen = [own for own in contents.variables if ":" not in own.name]
+        if not any(map(is_table_of_paths, chosen)):
+            raise ValueError(
+                f"holds {listing(contents.variables)}; expected DeepMIMO's channels{{user}}.p"
+            )
+        users = [own for own in chosen if re.fullmatch(r"channels\{[\d,]+\}\.p", own.name)]
+        table = np.zeros((len(users), 7, max(1, *(own.shape[-1] for own in users if own.shape))))
+        table[:, 2] = -np.inf
+        for row, own in zip(table, users, strict=True):
+            if 0 in own.shape:
+                continue
+            if not is_table_of_paths(own) or "complex" in own.type:
+                raise ValueError(f"{own} is no table of paths; expected 8 or 10 real rows")
+            row[:, : own.shape[1]] = finite_complex(own.name, own.load()[:7]).real
+        if table[:, 2].max() > 300:
+            raise ValueError(f"has a path of {table[:, 2].max():g} dB; expected powers in dB")
+        gains = 10 ** (table[:, 2] / 20) * np.exp(1j * np.radians(table[:, 0]))
+        delays = _checked("channels", table[:, 1])
+    return PathSet(gains[None, :, None, None, :, None], delays[None, :, None, None]), table[:, 3:]

@@ -91,6 +91,8 @@ def cases():
     for name in IMPAIRMENTS.classes:
         options = ":frequency=900,timing=2e-7,random=true" * (name == "offset")
         runs[f"impairment {name}"] = slots | {"impair": name + options}
+    runs["receiver joint, coloured"] = runs["receiver joint"] | {"impair": "interference:inr=0"}
+    runs["receiver joint, coloured"] |= {"detectors": "joint:detector=ep,noise=coloured"}
     runs["link with harq"] = slots | {"code": "tb", "snr": 4, "harq": 3, "slots": 56}
     made = {name: lambda run=run: _counts(**run) for name, run in runs.items()}
     return made | {f"llrs {name}": lambda n=name: _llrs(n) for name in mimodet.detector_names()}

@@ -91,6 +91,17 @@ def test_interference_is_rejected_by_receivers_that_learn_it():
     assert joint["bler"] <= rejecting["bler"] < 0.2
 
 
+def test_joint_beats_smooth_beside_interferers_whose_beams_change_over_the_band():
+    """Also by what its failed attempts leave for a retransmission."""
+    link = {"rx": 8, "tx": 2, "qam": None, "grid": "144,dmrs=1", "code": "tb:mcs=14"}
+    link |= {"channel": "tdl:model=B100,speed=5", "impair": "interference:users=2,inr=15"}
+    link |= {"detectors": ["lmmse:estimator=(smooth:noise=coloured)", "joint:noise=coloured"]}
+    smooth, joint = simulate(**link, snr=5, slots=24)
+    assert joint["bler"] < 0.85 * smooth["bler"]
+    smooth, joint = simulate(**link, snr=1, harq="2,length=4", slots=20)
+    assert joint["throughput_share"] >= smooth["throughput_share"] > 0.1
+
+
 @pytest.mark.parametrize("hertz", [(900, -2500), (1200, 1200), (0, 0)])
 def test_offsets_equal_a_plain_link_in_time(hertz):
     """Add the prefix, convolve with taps, delay, turn each sample, and take the FFT."""

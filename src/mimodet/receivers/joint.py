@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,11 @@ from mimodet.receivers.estimators.smooth import Noise, NoiseFinder, Smooth
 from mimodet.receivers.pieces import detect_slots
 from mimodet.receivers.pipeline import Passes, Pipeline
 from mimodet.receivers.slots import Slots
+from mimodet.revisions import Record
 from mimodet.specs import parse, with_commas, write
 from mimodet.uses import Use
+
+_LAST = Pipeline(LMMSE(), LeastSquares())
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Joint(Receiver):
         estimator: of the loop, by default adaptive. If one is named, the loop runs alone.
         passes: the most that the loop runs. A single one also runs alone.
         noise: given; or white, to estimate its variance; or coloured, to estimate its covariance,
-            as interference from other cells needs.
+            as interference from other cells needs. The loop then runs behind smooth first.
     """
 
     name = "joint"
@@ -80,6 +83,22 @@ class Joint(Receiver):
         return Pipeline(self.detector, estimator, self.passes)
 
     @cached_property
+    def _loops(self) -> list[Pipeline]:
+        """smooth whitens each few resource blocks by themselves, and adaptive a whole band at once.
+
+        So an interferer whose beam changes over the band leaks into adaptive, which then learns its
+        channel from the soft symbols. On TDL-C300 at an INR of 10 dB, the LLRs of failed blocks
+        carry 1.4 bits a symbol behind smooth, and mislead a decoder behind adaptive.
+        """
+        first = [replace(self._loop, estimator=Smooth(self.noise))]
+        return first * (self.noise == "coloured") + [self._loop]
+
+    def as_part(self) -> Record:
+        """The loop behind smooth is a revision of coloured noise alone."""
+        part, has_two = super().as_part(), self._cheap and len(self._loops) > 1
+        return replace(part, revision=part.revision + "b") if has_two else part
+
+    @cached_property
     def _cheap(self) -> Pipeline | None:
         return None if self.estimator or self.passes == 1 else Pipeline(LMMSE(), Smooth(self.noise))
 
@@ -102,33 +121,37 @@ class Joint(Receiver):
 
     def receive(self, slots: Slots) -> Outcome:
         if self._cheap is None:
-            return self._iterated(slots, None)
-        outcome = self._cheap.receive(slots)
+            return self._iterated(self._loop, slots, None)
+        outcome, (first, *others) = self._cheap.receive(slots), self._loops
         estimate = outcome.found.estimate
         effort = no_effort(estimate.shape[:-1], estimate.real.dtype, self.detector._needs)
         outcome = outcome._replace(found=replace(outcome.found, **effort))
         if len(units := _failing(outcome)) == len(slots.y):
             earlier = outcome.words(units)
             del outcome  # Nothing else of it is kept, and its channel is large.
-            outcome = self._iterated(slots, earlier)
+            outcome = self._iterated(first, slots, earlier)
         elif len(units):
-            later = self._iterated(slots._select(units), outcome.words(units))
+            later = self._iterated(first, slots._select(units), outcome.words(units))
             outcome = outcome.updated(units, later)
-        if len(units := _failing(outcome)):
+        # These count only where they decode more. So a retransmission meets the first loop's LLRs.
+        attempts: list[Any] = [partial(self._iterated, loop) for loop in others]
+        for attempt in *attempts, _LAST.receive:
+            if not len(units := _failing(outcome)):
+                break
             assert outcome.estimate and outcome.estimate.measured and outcome.decoded
             failed, earlier = slots._select(units), outcome.words(units)
             if failed.noise_var is None or self.noise != "given":
                 failed = replace(failed, noise_var=outcome.estimate.measured.noise_var[units])
-            last = Pipeline(LMMSE(), LeastSquares()).receive(failed, earlier)
+            last = attempt(failed, earlier)
             assert last.decoded and earlier
             is_better = last.decoded.failed.sum(1) < earlier.failed.sum(1)
             if is_better.any():
                 outcome = outcome.updated(units[is_better], last.select(np.flatnonzero(is_better)))
         return outcome
 
-    def _iterated(self, slots: Slots, earlier: Any) -> Outcome:
+    def _iterated(self, loop: Pipeline, slots: Slots, earlier: Any) -> Outcome:
         """A prior draws estimates to the points. lmmse's, on the last channel, measure the link."""
-        outcome = self._loop.receive(slots, earlier)
+        outcome = loop.receive(slots, earlier)
         if self.passes == 1 or outcome.estimate is None:
             return outcome
         hard = replace(slots, _context=slots._context._replace(soft=False))

@@ -46,6 +46,14 @@ def test_the_target_is_a_share_and_is_met_on_straight_lines():
         results.summary(70)
 
 
+def test_receivers_that_have_agreed_so_far_may_differ_by_a_block():
+    twins = {"detectors": {"one": "zf", "other": "zf"}, "metric": "throughput_share"}
+    row = simulate(**LINK, **twins, snr="-3,6", harq=4, slots=300).summary(baseline="one")[1]
+    assert row["paired"]
+    assert row["gain_db"] == 0
+    assert 0.02 < row["gain_db_high"] < 0.5
+
+
 def test_a_curve_that_jumps_to_the_greatest_crosses():
     curve = [Reading(x, Span(lost, lost, lost), is_linear=True) for x, lost in ((0, 0.5), (1, 0))]
     assert point_needed(curve, 0.3).value == pytest.approx(0.4)

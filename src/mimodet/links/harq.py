@@ -138,6 +138,11 @@ class HarqLink(SlotLink):
     def slots_per_draw(self) -> int:
         return self.harq.slots
 
+    @property
+    def block(self) -> int:
+        """A draw is long, so smaller tasks share out better. They still batch small slots."""
+        return max(super().block // 2, 1)
+
     def _run(self, point: float, draws: Draws, receivers: list[Any]) -> list[Scores]:
         assert self.multiplex
         harq, grid, totals = self.harq, self.grid, list[Scores]()

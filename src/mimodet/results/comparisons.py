@@ -167,4 +167,4 @@ def _can_pair(sums: Sums) -> bool:
 
 def _burst(sums: Sums) -> float:
     """That in which a typical error lies. It fades out as units without errors become rare."""
-    return max(sums.squares / sums.total * (1 - sums.hit / sums.units), isinstance(sums.total, int))
+    return max(sums.squares / sums.total * (1 - sums.hit / sums.units), sums.step)

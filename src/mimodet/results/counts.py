@@ -61,6 +61,11 @@ class Sums:
         )
 
     @property
+    def step(self) -> float:
+        """The least that one more error adds."""
+        return float(isinstance(self.total, int))
+
+    @property
     def is_grouped(self) -> bool:
         return len(self.groups) == min(self.units, GROUPS)
 
@@ -131,6 +136,17 @@ class Sums:
             return self.mean, self.mean
         factor = math.exp(-special.ndtri(risk / 2) * math.sqrt(self._variance(risk)) / self.mean)
         return self.mean / factor, self.mean * factor
+
+
+@dataclass(frozen=True)
+class LostBits(Sums):
+    """They are lost a block at a time."""
+
+    block: float = 1.0
+
+    @property
+    def step(self) -> float:
+        return self.block
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from scipy import special
 from mimodet.engine.ledger import Spent
 from mimodet.options import Rate, convert, unknown
 from mimodet.results.comparisons import Curve, Reading, Span, gain, point_needed, ratio, slope
-from mimodet.results.counts import COUNTING, FORMULA, RISK, Sums, Tally
+from mimodet.results.counts import COUNTING, FORMULA, RISK, LostBits, Sums, Tally
 from mimodet.results.sentences import in_words
 from mimodet.revisions import Record
 
@@ -101,6 +101,9 @@ class Entry:
         lost = self.tally.sums.get("undelivered")
         if lost is None or lost.units < self.tally.draws:  # Formats before 5 kept none.
             return None
+        sums = self.tally.sums
+        bits, whole = ("coded_bit", "block") if "block" in sums else ("bit", "symbol")
+        lost = LostBits(**vars(lost), block=sums[bits].trials / sums[whole].trials)
         return Reading(x, Span(lost.mean, *lost.rate_interval(risk)), lost, is_linear=True)
 
     def _throughput(self, metric: str, x: float, risk: float) -> Reading | None:

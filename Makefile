@@ -1,7 +1,7 @@
 # Each target builds the environment that it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-STUDIES ?= ths iga irsd dycognet mgs
+STUDIES ?= ths iga irsd dycognet mgs conformance
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: demo test bench weights reproduction

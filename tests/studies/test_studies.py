@@ -57,11 +57,11 @@ def test_a_bad_study_file(command, old, new, message):
 
 def test_listing_and_a_wrong_name(command):
     names = [line.split()[0] for line in command("reproduce")[0].splitlines()]
-    assert names == ["dycognet", "iga", "irsd", "mgs", "ths"]
+    assert names == ["conformance", "dycognet", "iga", "irsd", "mgs", "ths"]
     assert "Did you mean 'irsd'" in command("reproduce isrd --out run", code=2)[1]
 
 
-@pytest.mark.parametrize("name", study_names())
+@pytest.mark.parametrize("name", [name for name in study_names() if name != "conformance"])
 def test_the_papers_experiments_are_valid_and_the_docs_have_each_verdict(name):
     study = load_study(study_file(name))
     for figure in study.figures.values():

@@ -1,5 +1,6 @@
 """mimodet reproduce"""
 
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -20,7 +21,7 @@ def reproduce(
     scheduler: common.Scheduler = None,
     plugins: common.Plugins = None,
 ) -> None:
-    """Rerun a paper's experiments, and check its claims. Writes plots and report.md.
+    """Rerun a paper or 3GPP's tests, and check the claims. Writes plots and report.md.
 
     \b
     Example:
@@ -30,7 +31,7 @@ def reproduce(
 
     if study is None:
         for name in study_names():
-            print(f"{name:<10}{load_study(study_file(name)).title}")
+            print(f"{name:<13}{load_study(study_file(name)).title}")
         return
     path = study_file(study)
     if out is None:
@@ -39,9 +40,11 @@ def reproduce(
 
     common.load_plugins(plugins)
     findings = runner.reproduce(path, out, full, threads, scheduler)
+    texts = Counter(finding.claim.text for finding in findings)
     for finding in findings:
-        text, _, published, _, ours, interval, _, verdict = report.cells(finding)
+        text, figure, published, _, ours, interval, _, verdict = report.cells(finding)
         paper = f"; paper {published}" if published else ""
+        text = f"{figure}, {text}" if texts[text] > 1 else text
         print(f"{verdict:<24}{text}: {ours} ({interval}){paper}")
     print(f"\n{report.tally(findings)}")
     console.print(f"Wrote {out / report.NAME}")

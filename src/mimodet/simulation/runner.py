@@ -56,8 +56,9 @@ def run(
     by_stream: bool = False,
     prints: bool = False,
     only: Budgets | None = None,
+    plots: bool = True,
 ) -> Results:
-    """With `only`, just those points get exactly so many draws, and nothing is plotted.
+    """With `only`, just those points get exactly so many draws.
 
     `by_stream` adds the plot of the streams, which takes seconds if there are hundreds. `prints`
     says that the caller shows the experiment's metric.
@@ -98,7 +99,7 @@ def run(
             if out is not None:
                 directory.save_state()
                 directory.save_tables()
-        if out is not None and only is None:
+        if out is not None and plots:
             directory.save_plots(experiment.formats, experiment.metric, by_stream)
     return Results(**vars(results))
 

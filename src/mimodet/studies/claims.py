@@ -9,7 +9,7 @@ from mimodet.options import Options, Positive
 from mimodet.results import comparisons
 from mimodet.results.comparisons import Curve, Reading, Span
 from mimodet.results.counts import RISK
-from mimodet.results.tables import Entry, Row
+from mimodet.results.tables import Entry, Row, falling_target
 
 VERDICTS = "reproduced", "not reproduced", "level", "too few errors to tell"
 REPRODUCED, REFUTED, LEVEL, UNDECIDED = VERDICTS
@@ -29,10 +29,11 @@ class Data(NamedTuple):
     metric: str
     entries: Sequence[Entry] = ()  # The counts behind each row. A probe has none.
 
-    def read(self, number: int, metric: str, risk: float) -> Reading:
+    def read(self, number: int, metric: str, risk: float, for_target: bool) -> Reading:
         row = self.rows[number]
         x = row.get(self.x) or 0
-        counted = self.entries[number].read(metric, x, risk) if self.entries else None
+        read = Entry.falling if for_target else Entry.read
+        counted = read(self.entries[number], metric, x, risk) if self.entries else None
         return counted or Reading(x, Span(*(row[metric + end] for end in ("", "_low", "_high"))))
 
 
@@ -42,6 +43,7 @@ class Selection(NamedTuple):
     figure: str
     numbers: list[int]
     curve: Curve
+    level: float  # The claim's target, on that curve.
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,15 @@ class Claim(Options):
     """About the metric of `of`, unless one of `target`, `reaches` and `settles` is given."""
 
     text: str = ""
-    figure: str = ""
+    figure: str = ""  # With a * in it, the claim is made of each figure that matches.
     of: Choice = ""
     over: list[Choice] = field(default_factory=list)  # Makes it the largest ratio to these.
     where: dict[str, Any] = field(default_factory=dict)
     metric: str | None = None
-    target: Positive | None = None  # The dB that `of` gains over `over` at this error rate.
+    target: Positive | None = (
+        None  # The dB that `of` gains over `over` at this error rate or share.
+    )
+    required: float | str | None = None  # In place of `over`: an SNR, or one of a figure's values.
     reaches: float | None = None  # The first count at which the metric is this low,
     settles: Positive | None = None  # or within this factor of its least.
     published: float | None = None
@@ -67,11 +72,16 @@ class Claim(Options):
         super().__post_init__()
         if not (self.text and self.of):
             raise ValueError("expected text, figure and of")
-        if self.target and len(self.over) != 1:
-            raise ValueError("target needs one curve in over")
+        if self.target and len(self.over) + (self.required is not None) != 1:
+            raise ValueError("target needs one curve in over, or required")
+        if self.required is not None and not self.target:
+            raise ValueError("required needs a target")
         if self.by is not None and not self.target:
             raise ValueError("by needs a target")
-        if not self.over and self.published is self.at_least is self.at_most is None:
+        if (
+            not (self.over or self.target)
+            and self.published is self.at_least is self.at_most is None
+        ):
             raise ValueError("expected one of over, published, at_least and at_most")
 
     @property
@@ -92,9 +102,13 @@ class Claim(Options):
 
     def measure(self, figures: Mapping[str, Data], risk: float = RISK) -> Span:
         risk /= max(len(self.over), 1)
-        own, *rivals = (side.curve for side in self._sides(figures, risk))
+        sides = self._sides(figures, risk)
+        own, *rivals = (side.curve for side in sides)
+        if self.required is not None:
+            needed, limit = comparisons.point_needed(own, sides[0].level), float(self.required)
+            return Span(limit - needed.value, limit - needed.high, limit - needed.low)
         if self.target:
-            return self._gain(own, rivals[0], self.target, risk)
+            return self._gain(own, rivals[0], sides[0].level, risk)
         ours, *theirs = (self._quantity(curve, risk) for curve in (own, *rivals))
         compare = comparisons.ratio_in_decibels if self.in_decibels else comparisons.ratio
         compared = [compare(ours, rival, risk) for rival in theirs] or [ours.span]
@@ -120,13 +134,13 @@ class Claim(Options):
     def rests_on(self, figures: Mapping[str, Data]) -> list[tuple[str, Entry]]:
         """The counts that decide it, by figure. Of a curve, those around the crossing."""
         found = []
-        for figure, numbers, curve in self._sides(figures, RISK):
+        for figure, numbers, curve, level in self._sides(figures, RISK):
             first, last = 0, len(curve) - 1
             if self.target:
                 # Twice or half the target is taken as clear, even if the errors are few.
                 spans = [reading.span for reading in curve]
-                above = [i for i, s in enumerate(spans) if max(s.low, s.value / 2) > self.target]
-                below = [i for i, s in enumerate(spans) if min(s.high, s.value * 2) < self.target]
+                above = [i for i, s in enumerate(spans) if max(s.low, s.value / 2) > level]
+                below = [i for i, s in enumerate(spans) if min(s.high, s.value * 2) < level]
                 first, last = sorted((max(above, default=first), min(below, default=last)))
             if entries := figures[figure].entries:
                 found += [(figure, entries[number]) for number in numbers[first : last + 1]]
@@ -171,7 +185,8 @@ class Claim(Options):
                 f"the claim {self.text!r} finds {len(rows)} rows with {metric} for {wanted}; "
                 f"expected {expected}"
             )
-        return Selection(figure, list(rows), [data.read(number, metric, risk) for number in rows])
+        curve = [data.read(number, metric, risk, bool(self.target)) for number in rows]
+        return Selection(figure, list(rows), curve, falling_target(metric, self.target or 0))
 
 
 def _relative(reading: Reading, best: Reading, risk: float) -> Span:

@@ -7,12 +7,19 @@ from pathlib import Path
 
 from mimodet.formats.atomic import despite_held_files, write_text
 from mimodet.results.tables import if_finite, to_csv
-from mimodet.studies.claims import LEVEL_DECIBELS, LEVEL_FACTOR, REFUTED, VERDICTS
+from mimodet.studies.claims import LEVEL_DECIBELS, LEVEL_FACTOR, REFUTED, REPRODUCED, VERDICTS
 from mimodet.studies.looks import GROWTH, Finding
 from mimodet.studies.study import Study
 
 NAME = "report.md"
 COLUMNS = ("Claim", "Figure", "Paper", "Accepted", "Ours", "95% interval", "Draws", "Verdict")
+_KEYS = {
+    "claims": f"Two detectors are level if it lies within {LEVEL_FACTOR - 1:.0%} or "
+    f"{LEVEL_DECIBELS} dB of equality. Ratios are of the first thing named to the second; of "
+    "several, the largest. A claim that its figure left open was measured again, with so many "
+    "times the draws.",
+    "figures": "Each cell has our figure with its 95% interval, and any verdict but reproduced.",
+}
 
 
 def cells(finding: Finding) -> list[str]:
@@ -51,6 +58,25 @@ def _line(cells: Sequence[str]) -> str:
     return "| " + " | ".join(" ".join(cell.replace("|", r"\|").split()) for cell in cells) + " |"
 
 
+def _by_claim(study: Study, findings: Sequence[Finding], verdicts: list[str]) -> list[list[str]]:
+    pairs = zip(findings, verdicts, strict=True)
+    return [list(COLUMNS), *([*cells(finding)[:-1], verdict] for finding, verdict in pairs)]
+
+
+def _by_figure(study: Study, findings: Sequence[Finding], verdicts: list[str]) -> list[list[str]]:
+    """A column for each of the figures' values, and for each claim's text."""
+    rows = {
+        name: {k: f"{v:g}" for k, v in own.values.items()} for name, own in study.figures.items()
+    }
+    accepted = {key: "" for row in rows.values() for key in row}
+    for finding, verdict in zip(findings, verdicts, strict=True):
+        text, figure, _, accepted[finding.claim.text], ours, interval, *_ = cells(finding)
+        cell = f"{ours} ({interval})".replace(" dB", "")
+        rows[figure][text] = cell if verdict == REPRODUCED else f"{cell}, **{verdict}**"
+    body = ([name, *(row.get(key, "") for key in accepted)] for name, row in rows.items())
+    return [["Figure", *accepted], ["Accepted", *accepted.values()], *body]
+
+
 def write(
     out: Path,
     study: Study,
@@ -60,20 +86,21 @@ def write(
 ) -> None:
     failed = [f.claim.cause for f in findings if f.verdict == REFUTED and f.claim.cause]
     causes = {cause: number for number, cause in enumerate(dict.fromkeys(failed), 1)}
-    table = [_line(COLUMNS), "|" + "---|" * len(COLUMNS)]
-    for finding in findings:
-        own = cells(finding)
-        if finding.verdict == REFUTED and finding.claim.cause:
-            own[-1] += f" ({causes[finding.claim.cause]})"
-        table.append(_line(own))
+    verdicts = [
+        f.verdict
+        + (f" ({causes[f.claim.cause]})" if f.verdict == REFUTED and f.claim.cause else "")
+        for f in findings
+    ]
+    header, *body = (_by_claim if study.report == "claims" else _by_figure)(
+        study, findings, verdicts
+    )
+    table = [_line(header), "|" + "---|" * len(header), *map(_line, body)]
     parts = [
         f"# {study.title}",
         study.about.strip(),
         f"At the {'full' if full else 'default'} budget: {tally(findings)}. A claim is reproduced "
         "if our interval lies inside the accepted range, and not reproduced if it lies outside. "
-        f"Two detectors are level if it lies within {LEVEL_FACTOR - 1:.0%} or {LEVEL_DECIBELS} dB "
-        "of equality. Ratios are of the first thing named to the second; of several, the largest. "
-        "A claim that its figure left open was measured again, with so many times the draws.",
+        + _KEYS[study.report],
         "\n".join(table),
     ]
     if causes:

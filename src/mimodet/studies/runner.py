@@ -98,11 +98,11 @@ class _Run:
         file = folder / "experiment.toml"
         write_text(file, tomli_w.dumps({"format": experiment.FORMAT, **settings}))
         experiments = []
-        for changes in ({}, *figure.more):
+        for number, changes in enumerate(({}, *figure.more)):
             changes = self._with_weights(changes) | self._place
             changes |= self._budget(changes.pop("full", figure.full))
             experiments.append(Experiment.load(file, **changes))
-            results = runner.run(experiments[-1], folder)
+            results = runner.run(experiments[-1], folder, plots=number == len(figure.more))
         for metric in figure.plots:
             drawn = plots.draw({"": results}, View(metric=metric))
             with despite_held_files():
@@ -121,7 +121,7 @@ class _Run:
         only = {(e.label, e.value, getattr(e, axis)): draws for e, draws in wanted}
         for given in experiments:
             reseeded = replace(given, seed=(given.seed + look - 1) % 2**64)
-            results = runner.run(reseeded, folder, only=only)
+            results = runner.run(reseeded, folder, only=only, plots=False)
         return _data(results, first.x, first.metric)
 
     def probe(self, name: str, figure: Figure) -> tuple[Data, list[Path]]:

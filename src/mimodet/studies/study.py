@@ -2,8 +2,9 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, StringConstraints
 
@@ -30,12 +31,14 @@ class Figure(Options):
     full: Keys = field(default_factory=dict)  # What --full changes, unless a run has its own.
     plots: list[str] = field(default_factory=list)  # Metrics to draw beside the main one.
     looks: Annotated[int, Field(ge=1, le=6)] = 1  # At its claims: see studies/looks.py.
+    values: dict[str, float] = field(default_factory=dict)  # SNRs that claims name as `required`.
 
 
 @dataclass(frozen=True)
 class Study(Options):
     title: str = ""
     about: str = ""
+    report: Literal["claims", "figures"] = "claims"  # What the report's table has a row for.
     shared: Keys = field(default_factory=dict)  # Keys that every experiment starts from.
     weights: dict[Name, Keys] = field(default_factory=dict)  # The flags of `mimodet train`.
     figures: dict[Name, Any] = field(default_factory=dict)
@@ -65,10 +68,22 @@ def load_study(path: Path) -> Study:
         for name, given in study.figures.items()
     }
     claims = [_build(Claim, f"{path}, claim {i}", c) for i, c in enumerate(study.claims, 1)]
-    for claim in claims:
-        if claim.figure not in figures:
-            raise ValueError(f"{path}: {unknown('figure', claim.figure, figures)}")
-    return dataclasses.replace(study, figures=figures, claims=claims)
+    try:
+        each = [own for claim in claims for own in _for_each_figure(claim, figures)]
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return dataclasses.replace(study, figures=figures, claims=each)
+
+
+def _for_each_figure(claim: Claim, figures: dict[str, Figure]) -> list[Claim]:
+    """Of those that its pattern matches, and that have the value which it names."""
+    if not (names := [name for name in figures if fnmatchcase(name, claim.figure)]):
+        raise unknown("figure", claim.figure, figures)
+    if not isinstance(key := claim.required, str):
+        return [dataclasses.replace(claim, figure=name) for name in names]
+    if not (values := {n: figures[n].values[key] for n in names if key in figures[n].values}):
+        raise unknown("value", key, {own: None for n in names for own in figures[n].values})
+    return [dataclasses.replace(claim, figure=n, required=value) for n, value in values.items()]
 
 
 def _figure(where: str, table: Any, shared: Keys) -> Figure:

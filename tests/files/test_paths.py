@@ -203,7 +203,7 @@ A, TAU = np.ones((1, 4, 2, 1, 3, 1)), np.zeros((1, 2, 3))
         ({}, {"pick": "users=0"}, "counted from 1"),
         ({}, {"pick": "users=1;1"}, "names one twice"),
         ({}, {"pick": "subcarriers=1"}, "the grid sets them"),
-        ({}, {"axes": "rx,path"}, "does not fit the axes"),
+        ({}, {"axes": "rx,tx,path,user"}, "does not fit the axes"),
         ({}, {"rare": True}, "as files"),
     ],
 )

@@ -48,7 +48,7 @@ def model_for(path: FilePath, variable: str | None, axes: AxesText | None) -> st
             return None
         if any(map(is_table_of_paths, chosen)) and not any("complex" in v.type for v in chosen):
             return "deepmimo"
-        is_meant = axes is None or "path" in [axis.word for axis in parse_axes(axes)]
+        is_meant = axes is None or "path" in [axis.word for axis in parse_axes(axes, True)]
         return "paths" if is_meant and _pairs(chosen) else None
 
 

@@ -32,6 +32,7 @@ def read_taps(path: FilePath) -> Table:
         raise FileError(f"{path} has the columns {' and '.join(twice[0])}; expected one of them")
     if others := [name for name in records[0][1] if name not in known]:
         warnings.warn(f"{path}: these columns are not read: {', '.join(others)}", stacklevel=4)
+    _check_marks(path, [(line, cells[name]) for line, cells in records for name in delay + power])
     rows, unit = [(0.0, -np.inf)], _DELAYS[delay[0]]
     for line, cells in records:
         try:
@@ -44,6 +45,14 @@ def read_taps(path: FilePath) -> Table:
             raise FileError(f"{path}, line {line}: {error}") from None
         rows = [tap, *rows[1:]] if is_direct else [*rows, tap]
     return Table(np.array(rows if rows[1:] else [*rows, (0, -np.inf)]), unit)
+
+
+def _check_marks(path: FilePath, cells: list[tuple[int, str]]) -> None:
+    """A point or a comma may also separate thousands."""
+    commas, points = ([own for own in cells if mark in own[1]] for mark in ",.")
+    if commas and (points or all(re.fullmatch(r"\D?[1-9]\d{0,2},\d{3}", c) for _, c in commas)):
+        shown = " and ".join(f"line {line} has {cell}" for line, cell in commas[:1] + points[:1])
+        raise FileError(f"{path}: {shown}; expected one decimal mark, and no thousands separators")
 
 
 def _tap(cells: dict[str, str], delay: str, power: str, latest: float) -> tuple[float, float]:
@@ -62,10 +71,6 @@ def _tap(cells: dict[str, str], delay: str, power: str, latest: float) -> tuple[
 def _number(name: str, text: str) -> float:
     """With a point or a decimal comma."""
     plain = text.replace("−", "-").replace("–", "-")
-    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", plain):
-        raise ValueError(
-            f"{name} is {text}, whose comma may be decimal or not; write it without one"
-        )
     if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", plain):
         raise ValueError(f"{name} is {text!r}; expected a number")
     return float(plain.replace(",", "."))

@@ -314,6 +314,7 @@ def test_refusals(settings, message):
     ("settings", "message"),
     [
         (SLOTS | {"impair": "offset:timing=3e-6"}, "past the cyclic prefix"),
+        ({"impair": "adc:bits=3", "sweep": "adc.bits=1,2"}, "overrules the adc.bits"),
         ({"impair": "adc:oversampling=2"}, "oversampling of adc has no effect without a grid"),
         ({"impair": "adc", "detectors": [], "bounds": "mf"}, "bounds are spared"),
     ],

@@ -172,7 +172,14 @@ def test_refusals(settings, message):
         simulate(**LINK | {"harq": 4} | settings)
 
 
+def test_a_sweep_over_the_transmissions_keeps_the_other_options():
+    rows = simulate(**LINK, harq="4,length=1", sweep="harq=1,2", slots=2).rows
+    assert [(row["harq"], row["vectors"]) for row in rows] == [(1, 2 * 288), (2, 2 * 288)]
+
+
 def test_warnings():
+    with pytest.warns(UserWarning, match="overrules the harq.length"):
+        simulate(**LINK, harq="1,length=3", sweep="harq.length=1,2", slots=2)
     with pytest.warns(UserWarning, match="slots is 20, and becomes 30"):
         simulate(**LINK, harq=4, slots=20)
     with pytest.warns(UserWarning, match="interval of harq has no effect without a speed"):

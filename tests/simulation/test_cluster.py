@@ -83,6 +83,19 @@ def test_every_kind_of_own_part_reaches_the_workers(pool, command, kind):
     assert counts(read_csv("there/results.csv")) == counts(read_csv("here/results.csv"))
 
 
+@pytest.mark.parametrize("channel", ["paths.npz", "tdl:taps=taps.csv"])
+def test_a_cell_reaches_workers_that_lack_its_files(pool, command, channel):
+    np.savez(
+        "paths.npz", a=1j ** np.arange(48).reshape(1, 4, 4, 1, 3, 1) ** 0.5, tau=np.zeros((1, 4, 3))
+    )
+    Path("taps.csv").write_text("delay_ns,power_db\n0,0\n100,-3")
+    line = "simulate --rx 4 --tx 2 --snr 0 --grid 24,dmrs=1 --code tb -d ep --harq 2,length=1"
+    line += f" --slots 6 --impair interference --impair offset:frequency=99 --channel {channel}"
+    command(f"{line} --out here")
+    command(f"{line} --out there --scheduler {pool[0].scheduler.address}")
+    assert counts(read_csv("there/results.csv")) == counts(read_csv("here/results.csv"))
+
+
 def test_a_worker_that_lacks_a_part_s_file_says_so(pool, command):
     Path("mine.py").write_text(
         (ROOT / "examples/own_channel.py")

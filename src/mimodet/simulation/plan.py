@@ -212,7 +212,7 @@ def _swept(variants: list[_Variant], sweep: Sweep, experiment: Experiment) -> li
     for path in sweep.paths:
         if path not in known | of_link:
             raise unknown("option to sweep", path, known | of_link)
-        if path in of_link and sweeps.is_stated(experiment, path):
+        if path in of_link and sweeps.is_stated(experiment, variants[0].link, path):
             warnings.warn(f"the sweep overrules the {path} that is given", stacklevel=5)
 
     def relinked(variant: _Variant, step: dict[str, str]) -> tuple[_Variant, list[Any]]:
@@ -228,7 +228,8 @@ def _swept(variants: list[_Variant], sweep: Sweep, experiment: Experiment) -> li
             settings = _with_open_channel(settings, replace(experiment, channel=step["channel"]))
         link = _make_link(settings) if paths else variant.link
         values = [
-            step[p] if p == "channel" else sweeps.link_value(settings, link, p) for p in paths
+            step[p] if p == "channel" else sweeps.link_value(settings, link, p, step[p])
+            for p in paths
         ]
         return variant._replace(settings=settings, link=link), values
 

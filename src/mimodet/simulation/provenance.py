@@ -20,6 +20,8 @@ from mimodet.revisions import Algorithm, Record, hash_file
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Plan
 
+_LONGEST_TITLE = 200  # Three lines over a plot. A longer one does not spell out each user.
+
 
 def _plain(value: Any) -> Any:
     """As JSON can hold it."""
@@ -113,6 +115,8 @@ def title(experiment: Experiment, link: Link, swept: str | None) -> str:
     varied = {
         key if key.startswith(("channel.", "impair.")) else key.partition(".")[0] for key in keys
     } - {""}
+    if len(", ".join(words.values())) > _LONGEST_TITLE and len(codes) > 1:
+        words |= {"qam": "", "code": f"{len(codes)} users"}
     return ", ".join(text for key, text in words.items() if text and key not in varied)
 
 

@@ -11,6 +11,7 @@ from mimodet.channels.recorded import Recorded
 from mimodet.coding.registry import CODES
 from mimodet.files.constellations import identify
 from mimodet.links.base import Link
+from mimodet.links.harq import Harq
 from mimodet.options import option_names
 from mimodet.ranges import expand
 from mimodet.receivers.estimators.registry import ESTIMATORS
@@ -107,19 +108,24 @@ def _impair_paths(link: Link) -> list[dict[str, str]]:
     ]
 
 
-def is_stated(experiment: Experiment, path: str) -> bool:
+def is_stated(experiment: Experiment, link: Link, path: str) -> bool:
+    for part, options in zip(link.impair or (), _impair_paths(link), strict=True):
+        if options.get(path) in part.changed():
+            return True
     owner, _, rest = path.partition(".")
-    if rest:
-        return isinstance(spec := getattr(experiment, owner, None), str) and rest in stated_paths(
-            spec
-        )
-    return path in experiment.changed() and path not in _REQUIRED
+    if not rest:
+        return path in experiment.changed() and path not in _REQUIRED
+    if isinstance(given := getattr(experiment, owner, None), Harq | Pick):
+        return rest in given.changed() and rest != "transmissions"
+    return isinstance(given, str) and rest in stated_paths(given)
 
 
 def with_link_values(settings: Experiment, link: Link, values: dict[str, str]) -> Experiment:
     given = settings.code or "rs"
     codes: list[Any] = list(given) if isinstance(given, tuple) else [given] * len(link.frames)
     for path, value in values.items():
+        if path == "harq" and settings.harq and value.isdigit():  # Its other options stay.
+            path = "harq.transmissions"
         if any(path in own for own in _impair_paths(link)):
             pairs = zip(settings.impair or (), _impair_paths(link), strict=True)
             parts = [with_value(p, own[path], value) if path in own else p for p, own in pairs]
@@ -141,16 +147,16 @@ def with_link_values(settings: Experiment, link: Link, values: dict[str, str]) -
     return settings
 
 
-def link_value(settings: Experiment, link: Link, path: str) -> Any:
-    """As it was converted."""
+def link_value(settings: Experiment, link: Link, path: str, text: str) -> Any:
+    """As the sweep's `text` was converted."""
     for frame, own in zip(link.frames, _code_paths(link), strict=True):
         if path in own:
             return value_at(frame.code, re.sub(r"code\.(\d+\.)?", "", path))
     for part, options in zip(link.impair or (), _impair_paths(link), strict=True):
         if path in options:
             return value_at(part, options[path])
-    if path == "harq" and (text := str(settings.harq)).isdigit():
-        return int(text)
+    if path == "harq" and settings.harq and text.isdigit():
+        return settings.harq.transmissions
     if path == "impair" and not link.impair:
         return "none"
     return identify(link.qam) if path == "qam" else value_at(settings, path)

@@ -8,7 +8,7 @@ from support import ROOT, counts, normal, read_csv, simulate
 from mimodet.links.base import Link
 from mimodet.results.comparisons import Span
 from mimodet.results.counts import Sums, Tally
-from mimodet.results.tables import Entry
+from mimodet.results.entries import Entry
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import make_plan
 from mimodet.studies import probes

@@ -8,7 +8,8 @@ from typing import Any
 
 from mimodet.formats.atomic import write_text
 from mimodet.results import plots
-from mimodet.results.tables import RATES, THROUGHPUTS, Row, target_in_words
+from mimodet.results.entries import RATES, THROUGHPUTS, target_in_words
+from mimodet.results.tables import Row
 from mimodet.results.views import (
     Picture,
     Runs,

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mimodet.formats.atomic import write_atomically
 from mimodet.results import legends
-from mimodet.results.tables import RATES
+from mimodet.results.entries import RATES
 from mimodet.results.views import (
     AXES,
     COSTS,

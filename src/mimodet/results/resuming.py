@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any
 
-from mimodet.results.tables import Entry, Table
+from mimodet.results.entries import Entry
+from mimodet.results.tables import Table
 from mimodet.revisions import Record
 
 Parts = dict[str, Record]

@@ -10,7 +10,8 @@ import numpy as np
 
 from mimodet.options import Decibels, Options, Rate, Setting, convert, option_names, unknown
 from mimodet.results.best_mcs import BIT_RATES, best_mcs, mcs_columns
-from mimodet.results.tables import METRICS, RATES, THROUGHPUTS, Row, Table, target_in_words
+from mimodet.results.entries import METRICS, RATES, THROUGHPUTS, target_in_words
+from mimodet.results.tables import Row, Table
 
 COSTS = "multiplications", "seconds_per_vector"
 AXES = "snr_db", "ebn0_db"

@@ -13,7 +13,7 @@ from mimodet.options import (
     option_names,
     unknown,
 )
-from mimodet.results.tables import HARQ_METRICS, METRICS, SLOT_METRICS
+from mimodet.results.entries import HARQ_METRICS, METRICS, SLOT_METRICS
 from mimodet.simulation.paths import all_beside, beside, with_paths
 from mimodet.simulation.settings import (
     RULES,

@@ -13,8 +13,9 @@ from typing import Any
 from mimodet.progress import Report, progress_bars
 from mimodet.results.counts import Tally
 from mimodet.results.directory import open_directory
+from mimodet.results.entries import SHARE_METRICS, USUAL_SHARE, Entry
 from mimodet.results.results import Results
-from mimodet.results.tables import SHARE_METRICS, USUAL_SHARE, Entry, Table
+from mimodet.results.tables import Table
 from mimodet.simulation import provenance
 from mimodet.simulation.caveats import about_network, find_caveats
 from mimodet.simulation.climbs import Climbs

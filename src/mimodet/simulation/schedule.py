@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from mimodet.links.base import Link
 from mimodet.results.counts import FORMULA, Tally
-from mimodet.results.tables import Entry
+from mimodet.results.entries import Entry
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Curve
 

@@ -9,7 +9,8 @@ from mimodet.options import Options, Positive
 from mimodet.results import comparisons
 from mimodet.results.comparisons import Curve, Reading, Span
 from mimodet.results.counts import RISK
-from mimodet.results.tables import Entry, Row, falling_target
+from mimodet.results.entries import Entry, falling_target
+from mimodet.results.tables import Row
 
 VERDICTS = "reproduced", "not reproduced", "level", "too few errors to tell"
 REPRODUCED, REFUTED, LEVEL, UNDECIDED = VERDICTS

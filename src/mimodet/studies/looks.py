@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from mimodet.results.comparisons import Span
 from mimodet.results.counts import RISK
-from mimodet.results.tables import Entry
+from mimodet.results.entries import Entry
 from mimodet.studies.claims import UNDECIDED, Claim, Data
 
 GROWTH = 4

@@ -39,6 +39,8 @@ SECTIONS = {
     "extremes": "joint.extremes",
     "ablation": "ablation.ablation",
     "smooth": "cells.smooth",
+    "parts": "whole_cell.parts",
+    "calibration": "whole_cell.calibration",
     "station": "station.station",
     "steps": "station.steps",
     "massive": "station.massive",
@@ -62,6 +64,7 @@ SEEDED = {
     "extremes",
     "ablation",
     "smooth",
+    "calibration",
 }
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",

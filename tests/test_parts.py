@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 from support import OWN_PARTS, ROOT, assert_rate, counts, read_csv, send_slots, simulate
@@ -193,10 +194,14 @@ def test_what_is_printed_reads_back(spec):
     assert ("maxlog" in spec) == ("maxlog" in str(part))
 
 
-def test_every_built_in_part_reads_back():
+def test_every_built_in_part_reads_back(tmp_path):
+    np.savez(tmp_path / "a.npz", a=np.ones((1, 2, 1, 1, 3)), tau=np.zeros((1, 1, 3)))
+    scipy.io.savemat(tmp_path / "a.mat", {"channels": np.array([{"p": np.zeros((8, 1))}] * 2)})
+    files = {"paths": tmp_path / "a.npz", "deepmimo": tmp_path / "a.mat"}
     for kind in KINDS:
-        for cls in kind.classes.values():
-            assert kind.build(str(cls())) == cls()
+        for name, cls in kind.classes.items():
+            part = cls(file=files[name]) if name in files else cls()
+            assert kind.build(str(part)) == part
     tdl = mimodet.channels.TDL(model=("B100", "C300"), speed=(1, 2.5))
     assert mimodet.channels.channel(str(tdl)) == tdl != dataclasses.replace(tdl, speed=1)
 

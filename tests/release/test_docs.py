@@ -18,6 +18,7 @@ from mimodet import cli
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Appended to a command, so that it takes a moment.
 BUDGETS = {"simulate": ["--max-vectors", "1"], "train": ["--steps", "20", "--batch", "1"]}
+ONE_POINT = {"--rare": ["--snr", "16"], "examples/cell.toml": ["--snr", "15"]}  # Each is slow.
 
 
 def anchors(page):
@@ -45,6 +46,7 @@ def run_line(command):
         name, *words = shlex.split(line, comments=True)[1:]
         # A study takes minutes, and there is no scheduler: these are parsed and no more.
         parsed = "--scheduler" in words or (name == "reproduce" and words)
+        words += [flag for word in words for flag in ONE_POINT.get(word, [])]
         command(name, *words, *(["--help"] if parsed else BUDGETS.get(name, [])))
 
     yield run

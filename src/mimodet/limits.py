@@ -4,6 +4,7 @@ from mimodet import machine
 
 MAX_RX = 16384
 MAX_TX = 2048
+MAX_DELAY = 1e-3  # Seconds. A longer one is in another unit.
 MAX_POINTS = 1000  # SNR points of one experiment, and values of one sweep.
 
 

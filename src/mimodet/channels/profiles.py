@@ -11,11 +11,12 @@ from mimodet.arrays import Numbers
 from mimodet.channels.doppler import Carrier, Duration, Speed
 from mimodet.channels.multipath import Multipath, PerUser
 from mimodet.files.taps import Table
+from mimodet.limits import MAX_DELAY
 from mimodet.tables import table
 
 _NAMES = Literal["A", "B", "C", "D", "E", "A30", "B100", "C300"]
 Profile = Annotated[_NAMES, BeforeValidator(lambda name: str(name).upper())]
-Seconds = Annotated[float, Field(ge=0, le=1e-3)]
+Seconds = Annotated[float, Field(ge=0, le=MAX_DELAY)]
 
 
 @dataclass(frozen=True)

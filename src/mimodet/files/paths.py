@@ -13,7 +13,7 @@ from mimodet.files.choice import addressed, called, is_table_of_paths, listing, 
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
 from mimodet.formats.variables import Array, Variable, finite_complex, long_axes
-from mimodet.limits import check_memory
+from mimodet.limits import MAX_DELAY, check_memory
 
 _DELAYS = {"a": "tau", "coeff": "delay"}  # By the name of their gains.
 _GAINS = re.compile(r"(?P<stem>(.*[./])?)(?P<name>a|coeff)(?P<cell>(\{[\d,]+\})*)", re.IGNORECASE)
@@ -24,7 +24,6 @@ _LAYOUTS = {  # By the gains' name and number of axes.
     **{("coeff", axes): "rx,tx,path,snapshot" for axes in (2, 3, 4)},
 }
 _ORDER = "draw", "user", "tx", "rx", "path", "time"
-_LATEST = 1e-3  # Seconds. A longer delay is in another unit.
 
 
 class PathSet(NamedTuple):
@@ -152,9 +151,9 @@ def _arranged(gains: Variable, delays: Variable, axes: AxesText | None) -> PathS
 
 
 def _checked(name: str, delays: Array) -> Array:
-    if not (abs(delays) <= _LATEST).all():
-        came = delays[~(abs(delays) <= _LATEST)][0]
-        raise ValueError(f"{name} has a delay of {came:g}; expected seconds, up to {_LATEST:g}")
+    if not (abs(delays) <= MAX_DELAY).all():
+        came = delays[~(abs(delays) <= MAX_DELAY)][0]
+        raise ValueError(f"{name} has a delay of {came:g}; expected seconds, up to {MAX_DELAY:g}")
     return delays
 
 

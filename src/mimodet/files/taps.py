@@ -9,12 +9,12 @@ import numpy as np
 from mimodet.arrays import Numbers
 from mimodet.formats.errors import FileError, FilePath
 from mimodet.formats.records import read_records
+from mimodet.limits import MAX_DELAY
 
 # Columns with their unit in seconds. Those without are in units of the delay spread.
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9, "normalized_delay": None}
 _POWERS = "power_db", "power_in_db", "gain_db", "power_linear"
 _FADINGS = {"rayleigh": False, "los": True, "los path": True, "": False}
-_LATEST = 1e-3  # Seconds.
 
 
 class Table(NamedTuple):
@@ -36,7 +36,7 @@ def read_taps(path: FilePath) -> Table:
     rows, unit = [(0.0, -np.inf)], _DELAYS[delay[0]]
     for line, cells in records:
         try:
-            tap = _tap(cells, delay[0], power[0], _LATEST / unit if unit else 1e3)
+            tap = _tap(cells, delay[0], power[0], MAX_DELAY / unit if unit else 1e3)
             if (is_direct := _FADINGS.get(fading := cells.get("fading", "").lower())) is None:
                 raise ValueError(f"fading is {fading!r}; expected Rayleigh or LOS")
             if is_direct and rows[0][1] > -np.inf:

@@ -13,6 +13,7 @@ from mimodet.channels.planar import phasor
 from mimodet.channels.slots import SlotChannel
 from mimodet.impairments.base import Cell, Impairment
 from mimodet.impairments.waveform import to_samples, to_subcarriers
+from mimodet.limits import MAX_DELAY
 from mimodet.modulation.grid import Grid
 
 
@@ -32,7 +33,7 @@ class Offset(Impairment):
     name = "offset"
 
     frequency: PerUser[Annotated[float, Field(ge=-1e8, le=1e8)]] = 0.0
-    timing: PerUser[Annotated[float, Field(ge=-1e-3, le=1e-3)]] = 0.0
+    timing: PerUser[Annotated[float, Field(ge=-MAX_DELAY, le=MAX_DELAY)]] = 0.0
     random: bool = False
 
     def _check(self, cell: Cell) -> None:

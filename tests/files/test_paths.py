@@ -48,6 +48,14 @@ def test_sionna_s_paths_give_sionna_s_channel(save, named_kind, per_antenna):
     numbers_of(model.draw_series(9, 2, 4, 6), [*flat[:, :2], *flat[:, 1:]])
 
 
+@pytest.mark.parametrize("axes", [None, "complex,receiver,rx,user,tx,path,time"])
+def test_the_ray_tracer_s_real_and_imaginary_parts(save, named_kind, axes):
+    a, tau = normal(RNG, 1, 4, 3, 2, 5, 1), RNG.uniform(0, 1e-6, (1, 3, 5))
+    model = Paths(file=save(named_kind, a=np.array([a.real, a.imag]), tau=tau), axes=axes, **RAW)
+    expected = spectrum(a.reshape(4, 6, 5), tau[0].repeat(2, 0))
+    numbers_of(model.draw_slots(2, GRID, 4, 6)[:, 0], [expected])
+
+
 def spectrum(coeff, delay):
     """[subcarriers, rx, tx] from [rx, tx, paths]."""
     return (coeff * np.exp(-2j * np.pi * FREQUENCIES[:, None, None, None] * delay)).sum(3)
@@ -195,6 +203,8 @@ A, TAU = np.ones((1, 4, 2, 1, 3, 1)), np.zeros((1, 2, 3))
         ({"a": A * np.inf}, {}, "NaN or infinity"),
         ({"a": 0 * A}, {}, "no path reaches any"),
         ({"a": A[0, ..., 0]}, {}, "no usual layout"),
+        ({"a": 1j * A[..., 0]}, {}, "paths.a lacks the carrier's phase"),
+        ({"a": np.array([A, A])[..., 0]}, {}, "paths.a lacks the carrier's phase"),
         ({"coeff": A[0, ..., 0], "delay": TAU}, {}, "several sets of paths"),
         ({"a": A.repeat(5, 5)}, {"grid": 12}, "5 steps in time, and 14 are needed"),
         ({}, {"rx": 2}, "swap rx and tx"),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.files.axes import AxesText, Axis, fit, parse_axes, written
+from mimodet.files.axes import AxesText, Axis, arrange, fit, parse_axes, written
 from mimodet.files.choice import addressed, called, is_table_of_paths, listing, unknown_variable
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
@@ -20,9 +20,9 @@ _GAINS = re.compile(r"(?P<stem>(.*[./])?)(?P<name>a|coeff)(?P<cell>(\{[\d,]+\})*
 _LAYOUTS = {  # By the gains' name and number of axes.
     ("a", 7): "batch,receiver,rx,user,tx,path,time",
     ("a", 6): "receiver,rx,user,tx,path,time",
-    ("a", 5): "receiver,rx,user,tx,path",
     **{("coeff", axes): "rx,tx,path,snapshot" for axes in (2, 3, 4)},
 }
+_PAIR = "complex,receiver,rx,user,tx,path,time"  # The ray tracer's, unless it is asked for NumPy's.
 _ORDER = "draw", "user", "tx", "rx", "path", "time"
 
 
@@ -96,13 +96,18 @@ def _words(gains: Variable, axes: AxesText | None) -> list[Axis]:
     if axes is None or axes in ("sionna", "quadriga"):
         match = _GAINS.fullmatch(gains.name)
         usual = {"sionna": "a", "quadriga": "coeff"}.get(str(axes), match and match["name"].lower())
-        if (axes := _LAYOUTS.get((str(usual), len(gains.shape)))) is None:
+        axes = _LAYOUTS.get((str(usual), len(gains.shape)))
+        if usual == "a" and "complex" not in gains.type and gains.shape[:1] == (2,):
+            axes = _PAIR if len(gains.shape) == 7 else None
+        if axes is None:
+            advice = ". Of Sionna's ray tracer, save paths.cir(): paths.a lacks the carrier's phase"
             raise ValueError(
                 f"{gains} has no usual layout; name its axes, as in --axes user,rx,tx,path"
+                + advice * (usual == "a")
             )
     words = parse_axes(axes, one_user=True)
-    if [axis.word for axis in words].count("path") != 1 or "complex" in [a.word for a in words]:
-        raise ValueError(f"axes is {written(words)}; expected one axis path, and none complex")
+    if [axis.word for axis in words].count("path") != 1:
+        raise ValueError(f"axes is {written(words)}; expected one axis path")
     return words
 
 
@@ -111,6 +116,8 @@ def _arranged(gains: Variable, delays: Variable, axes: AxesText | None) -> PathS
     if (shape := fit(gains, words)) is None:
         raise ValueError(f"{gains} does not fit the axes {written(words)}; name them with --axes")
     names = ["time" if axis.word == "symbol" else axis.word for axis in words]
+    values = arrange(gains, ["complex" if name == "complex" else "draw" for name in names], shape)
+    names, shape = [name for name in names if name != "complex"], values.shape
     roles = [name if name in _ORDER else "draw" for name in names]
     # Delays have no axis of time, and may lack those of the antennas.
     choices = [
@@ -144,7 +151,7 @@ def _arranged(gains: Variable, delays: Variable, axes: AxesText | None) -> PathS
             sizes.append(math.prod(values.shape[place] for place in places))
         return values.transpose(ranks).reshape(sizes)
 
-    a = sorted_axes(finite_complex(gains.name, gains.load()), shape)
+    a = sorted_axes(finite_complex(gains.name, values), shape)
     tau = sorted_axes(np.array(delays.load(), float), readings[0])[..., 0]
     is_path = PathSet(a, tau).is_path
     return PathSet(a, _checked(delays.name, np.where(is_path, tau, 0)))  # Sionna pads with −1.

@@ -56,6 +56,16 @@ def test_the_ray_tracer_s_real_and_imaginary_parts(save, named_kind, axes):
     numbers_of(model.draw_slots(2, GRID, 4, 6)[:, 0], [expected])
 
 
+def test_a_downlink_gets_the_axes_that_turn_it_round(save):
+    a, tau = normal(RNG, 3, 2, 1, 8, 5, 1), RNG.uniform(0, 1e-6, (3, 1, 5))
+    path = save("npz", a=a, tau=tau)
+    with pytest.warns(UserWarning, match="each user has 8 antennas, and the receiver 2") as caught:
+        Paths(file=path)
+    model = Paths(file=path, axes=str(caught[0].message).rpartition(" ")[2], **RAW)
+    expected = spectrum(a.reshape(6, 8, 5), tau.repeat(2, 0)).mT
+    numbers_of(model.draw_slots(2, GRID, 8, 6)[:, 0], [expected])
+
+
 def spectrum(coeff, delay):
     """[subcarriers, rx, tx] from [rx, tx, paths]."""
     return (coeff * np.exp(-2j * np.pi * FREQUENCIES[:, None, None, None] * delay)).sum(3)
@@ -207,7 +217,7 @@ A, TAU = np.ones((1, 4, 2, 1, 3, 1)), np.zeros((1, 2, 3))
         ({"a": np.array([A, A])[..., 0]}, {}, "paths.a lacks the carrier's phase"),
         ({"coeff": A[0, ..., 0], "delay": TAU}, {}, "several sets of paths"),
         ({"a": A.repeat(5, 5)}, {"grid": 12}, "5 steps in time, and 14 are needed"),
-        ({}, {"rx": 2}, "swap rx and tx"),
+        ({}, {"rx": 2}, "give --axes user,tx,transmitter,rx,path,time$"),
         ({}, {"tx": 3}, "up to 2 users with 1 antenna each"),
         ({}, {"pick": "users=3"}, "users reaches 3, but the channels have 2"),
         ({}, {"pick": "users=0"}, "counted from 1"),

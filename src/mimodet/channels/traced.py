@@ -163,8 +163,20 @@ class Paths(Traced):
     variable: str | None = None
     axes: str | None = None
 
+    if TYPE_CHECKING:
+        _advice: str = field(init=False)
+
     def _read(self) -> PathSet:
-        return _paths_in(self._hash, self.file, self.variable, self.axes)
+        paths, swapped = _paths_in(self._hash, self.file, self.variable, self.axes)
+        vars(self)["_advice"] = f"If the base station is the transmitter, give --axes {swapped}"
+        each, rx = paths.gains.shape[2:4]
+        if each > rx and self.axes is None:  # Ray tracers and QuaDRiGa mostly make downlinks.
+            warnings.warn(
+                f"{self.file}: each user has {each} antennas, and the receiver {rx}. "
+                + self._advice,
+                stacklevel=4,
+            )
+        return paths
 
     @property
     def _size(self) -> tuple[int | None, int | None]:
@@ -172,12 +184,9 @@ class Paths(Traced):
         return rx, each * int(self._is_open.sum(1).max())
 
     def check(self, rx: int, tx: int) -> None:
-        super().check(rx, tx)
         if rx != self._size[0]:
-            raise ValueError(
-                f"rx is {rx}, but the paths have {self._size[0]}. If the base station is their "
-                "transmitter, swap rx and tx in --axes"
-            )
+            raise ValueError(f"rx is {rx}, but the paths have {self._size[0]}. {self._advice}")
+        super().check(rx, tx)
 
     def check_series(self, length: int) -> None:
         if 1 < (steps := self._paths.gains.shape[5]) < length:

@@ -76,8 +76,11 @@ def _one_family(variables: Sequence[Variable]) -> None:
         )
 
 
-def load_paths(path: FilePath, variable: str | None, axes: AxesText | None) -> PathSet:
-    """The elements of cells and of arrays of structs are users, and may differ in their paths."""
+def load_paths(path: FilePath, variable: str | None, axes: AxesText | None) -> tuple[PathSet, str]:
+    """The elements of cells and of arrays of structs are users, and may differ in their paths.
+
+    Also returns the axes that would read the file with its two ends swapped.
+    """
     with open_arrays(path) as contents:
         if not (pairs := _pairs(_chosen(contents.variables, variable))):
             raise ValueError(
@@ -89,7 +92,15 @@ def load_paths(path: FilePath, variable: str | None, axes: AxesText | None) -> P
         if not (found := [own for own in parts if own]):
             raise ValueError("holds no path")
         empty = PathSet(*(own[:, :1, :, :, :0] for own in found[0]))  # A user whom none reaches.
-        return found[0] if len(parts) == 1 else _as_users([own or empty for own in parts])
+        paths = found[0] if len(parts) == 1 else _as_users([own or empty for own in parts])
+        return paths, _swapped(_words(next(g for g, _ in pairs if 0 not in g.shape), axes))
+
+
+def _swapped(words: list[Axis]) -> str:
+    other = {"rx": "tx", "tx": "rx"}
+    if "receiver" in [axis.word for axis in words]:
+        other |= {"receiver": "user", "user": "transmitter"}
+    return written([axis._replace(word=other.get(axis.word, axis.word)) for axis in words])
 
 
 def _words(gains: Variable, axes: AxesText | None) -> list[Axis]:

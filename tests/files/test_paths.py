@@ -3,6 +3,7 @@
 import itertools
 import pickle
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -80,6 +81,51 @@ def test_quadriga_s_coefficients_with_either_end_as_the_base_station(save, matla
     down = Paths(file=path, axes="tx,rx,path,snapshot", **RAW).draw_slots(20, GRID, 2, 4)
     assert len(set(numbers_of(up[:, 0], expected))) == 3
     numbers_of(down[:, 2].mT, expected)
+
+
+def links(*paths):
+    """For each link and snapshot, gains and delays [rx, tx, paths]."""
+    return [[(normal(RNG, 4, 2, n), RNG.uniform(0, 1e-6, (4, 2, n))) for n in own] for own in paths]
+
+
+def spectra(*users):
+    return [
+        np.concatenate([spectrum(*own) for own in each], 2) for each in zip(*users, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("paths", [[(5, 3), (1, 1), (2, 4)], [(5,), (2,), (4,)]])
+def test_quadriga_lib_s_archive(tmp_path, paths):
+    """Laid out as its version 0.12 writes it. The second link was overwritten."""
+    users, path = links(*paths), tmp_path / "links.h5"
+    with h5py.File(path, "w") as file:
+        file["ChannelDims"], file["Order"] = [3, 1, 1, 1], [3, 0, 1]
+        for link, snapshots in enumerate(users, 1):
+            for number, (coeff, delay) in enumerate(snapshots):
+                group = f"channel_{link}/" + f"Snap_{number}/" * (len(snapshots) > 1)
+                for name, own in (
+                    ("coeff_re", coeff.real),
+                    ("coeff_im", coeff.imag),
+                    ("delay", delay),
+                ):
+                    file[group + name] = own.T
+    found = Paths(file=path, **RAW).draw_slots(20, GRID, 4, 4)[:, 0]
+    assert len(set(numbers_of(found, spectra(users[2], users[0])))) == len(paths[0])
+    alone = Paths(file=path, variable="channel_3", **RAW)
+    numbers_of(alone.draw_slots(5, GRID, 4, 2)[:, 0], spectra(users[2]))
+    assert simulate(rx=None, tx=None, channel=path, vectors=9).link["tx"] == 4
+
+
+def test_the_archive_of_quadriga_s_mat_save(save, matlab_kind):
+    users, held = links((5, 5), (3, 3)), {"ChannelDims": np.array([2, 1, 1, 1])}
+    for link, snapshots in enumerate(users, 1):
+        for name, own in zip(("Coeffs", "Delays"), zip(*snapshots, strict=True), strict=True):
+            held[f"channel_{link:05}_{name}"] = np.stack(own, 3)
+    path = save(matlab_kind, Order=np.array([1, 2, 0, 0], np.uint16), **held)
+    found = Paths(file=path, **RAW).draw_slots(20, GRID, 4, 4)[:, 0]
+    assert len(set(numbers_of(found, spectra(*users)))) == 2
+    link = {"rx": 4, "tx": 2, "channel": path, "axes": "rx,tx,path,snapshot", "vectors": 9}
+    assert "recorded" in simulate(**link, variable="channel_00001_Coeffs").link["channel"]
 
 
 @pytest.mark.parametrize("as_structs", [False, True])

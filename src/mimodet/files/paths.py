@@ -10,6 +10,7 @@ import numpy as np
 
 from mimodet.files.axes import AxesText, Axis, arrange, fit, parse_axes, written
 from mimodet.files.choice import addressed, called, is_table_of_paths, listing, unknown_variable
+from mimodet.files.quadriga import archived_links
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
 from mimodet.formats.variables import Array, Variable, finite_complex, long_axes
@@ -48,7 +49,8 @@ def model_for(path: FilePath, variable: str | None, axes: AxesText | None) -> st
         if any(map(is_table_of_paths, chosen)) and not any("complex" in v.type for v in chosen):
             return "deepmimo"
         is_meant = axes is None or "path" in [axis.word for axis in parse_axes(axes, True)]
-        return "paths" if is_meant and _pairs(chosen) else None
+        is_held = is_meant and (archived_links(contents.variables, chosen) or _pairs(chosen))
+        return "paths" if is_held else None
 
 
 def _chosen(variables: list[Variable], name: str | None) -> list[Variable]:
@@ -77,17 +79,20 @@ def _one_family(variables: Sequence[Variable]) -> None:
 
 
 def load_paths(path: FilePath, variable: str | None, axes: AxesText | None) -> tuple[PathSet, str]:
-    """The elements of cells and of arrays of structs are users, and may differ in their paths.
+    """The elements of cells, arrays of structs and archives are users. Their paths may differ.
 
     Also returns the axes that would read the file with its two ends swapped.
     """
     with open_arrays(path) as contents:
-        if not (pairs := _pairs(_chosen(contents.variables, variable))):
+        chosen = _chosen(contents.variables, variable)
+        if not (pairs := archived_links(contents.variables, chosen)):
+            pairs = _pairs(chosen)
+            _one_family([gains for gains, _ in pairs])
+        if not pairs:
             raise ValueError(
                 f"holds {listing(contents.variables)}; expected gains and delays, named a and tau "
                 "or coeff and delay"
             )
-        _one_family([gains for gains, _ in pairs])
         parts = [_arranged(*pair, axes) if 0 not in pair[0].shape else None for pair in pairs]
         if not (found := [own for own in parts if own]):
             raise ValueError("holds no path")
@@ -106,8 +111,9 @@ def _swapped(words: list[Axis]) -> str:
 def _words(gains: Variable, axes: AxesText | None) -> list[Axis]:
     if axes is None or axes in ("sionna", "quadriga"):
         match = _GAINS.fullmatch(gains.name)
-        usual = {"sionna": "a", "quadriga": "coeff"}.get(str(axes), match and match["name"].lower())
-        axes = _LAYOUTS.get((str(usual), len(gains.shape)))
+        named = match["name"].lower() if match else "coeff"
+        usual = {"sionna": "a", "quadriga": "coeff"}.get(str(axes), named)
+        axes = _LAYOUTS.get((usual, len(gains.shape)))
         if usual == "a" and "complex" not in gains.type and gains.shape[:1] == (2,):
             axes = _PAIR if len(gains.shape) == 7 else None
         if axes is None:

@@ -163,6 +163,12 @@ def _interpolation(symbols: int, turns_per_symbol: float) -> tuple[Numbers, Numb
     return (nodes + 1) * (symbols - 1) / 2, weights
 
 
+def delay_moments(delays: Numbers, power: Numbers) -> tuple[Numbers, Numbers]:
+    """The mean delay and the RMS delay spread of the profiles along the last axis."""
+    mean = np.average(delays, -1, power)
+    return mean, np.sqrt(np.average((delays - mean[..., None]) ** 2, -1, power))
+
+
 def turning(delays: Numbers, subcarriers: int) -> Matrices:
     """exp(−2πj·delay·f) for f about zero, along a new last axis: a coarse times a fine step."""
     step = math.isqrt(subcarriers) + 1

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from mimodet.arrays import Numbers
 from mimodet.channels.doppler import Carrier, Duration, Speed
-from mimodet.channels.multipath import Multipath, PerUser
+from mimodet.channels.multipath import Multipath, PerUser, delay_moments
 from mimodet.files.taps import Table
 from mimodet.limits import MAX_DELAY
 from mimodet.tables import table
@@ -56,8 +56,7 @@ class DelayLine(Multipath):
 
     def _delay_spread(self) -> float:
         delays, power, _ = self._profiles(max(len(self._tables), np.size(self.delay_spread)))
-        mean = np.vecdot(power, delays)
-        return float(np.sqrt(np.vecdot(power, (delays - mean[:, None]) ** 2)).max())
+        return float(delay_moments(delays, power)[1].max())
 
     def _profiles(self, tx: int) -> tuple[Numbers, Numbers, Numbers]:
         """[tx, taps] delays in seconds and powers that sum to 1, and [columns, tx, taps] the rest.

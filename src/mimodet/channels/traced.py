@@ -11,7 +11,7 @@ from pydantic import Field
 from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws, Matrices
 from mimodet.channels.doppler import Carrier, Duration, Speed
-from mimodet.channels.multipath import Multipath, PerUser, Taps, moving, turning
+from mimodet.channels.multipath import Multipath, PerUser, Taps, delay_moments, moving, turning
 from mimodet.channels.picking import Places, Silent, picked
 from mimodet.channels.planar import Planar
 from mimodet.channels.rays import doppler_shifts
@@ -131,9 +131,7 @@ class Traced(Channel):
         """The median user's mean delay and RMS delay spread."""
         gains, delays = self._paths
         power = (abs(gains[self._power > 0]) ** 2).mean((1, 2, 4), float)
-        late, power = delays[self._power > 0].mean((1, 2)), power / power.sum(1, keepdims=True)
-        mean = np.vecdot(power, late)
-        spread = np.sqrt(np.vecdot(power, (late - mean[:, None]) ** 2))
+        mean, spread = delay_moments(delays[self._power > 0].mean((1, 2)), power)
         return float(np.median(mean)), float(np.median(spread))
 
     def _mean_delay(self, grid: Grid) -> float:

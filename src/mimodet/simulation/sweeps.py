@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 from mimodet.channels.picking import Pick
@@ -87,30 +87,36 @@ def link_paths(settings: Experiment, link: Link, of_receivers: Container[str]) -
             paths += paths_of(part, f"{name}.")
     if settings.pick:
         paths += [f"pick.{name}" for name in option_names(Pick)]
-    return list(dict.fromkeys([*paths, *itertools.chain(*_code_paths(link), *_impair_paths(link))]))
+    return list(dict.fromkeys([*paths, *_listed(link)]))
 
 
-def _code_paths(link: Link) -> list[list[str]]:
-    """For each user. code.mcs reaches all, and code.2.mcs the second."""
-    codes = enumerate((frame.code for frame in link.frames), 1)
-    return [paths_of(code, "code.") + paths_of(code, f"code.{number}.") for number, code in codes]
+class _Listed(NamedTuple):
+    """An option of a part that stands in a list."""
+
+    setting: str
+    place: int
+    part: Algorithm
+    option: str
 
 
-def _impair_paths(link: Link) -> list[dict[str, str]]:
-    """For each impairment, with the option: impair.bits, impair.2.bits and adc.bits all serve."""
-    return [
-        {
-            f"{start}.{path}": path
-            for start in ("impair", f"impair.{number}", own.name, f"impair.{own.name}")
-            for path in paths_of(own)
-        }
-        for number, own in enumerate(link.impair or (), 1)
-    ]
+def _listed(link: Link) -> dict[str, list[_Listed]]:
+    """By path. code.mcs reaches all users, code.2.mcs the second, and adc.bits each ADC."""
+    codes = [frame.code for frame in link.frames]
+    lists: dict[str, Sequence[Algorithm]] = {"code": codes, "impair": link.impair or ()}
+    found: dict[str, list[_Listed]] = {}
+    for setting, parts in lists.items():
+        for place, part in enumerate(parts):
+            starts = [setting, f"{setting}.{place + 1}"]
+            starts += [part.name, f"{setting}.{part.name}"] * (setting == "impair")
+            for start, option in itertools.product(starts, paths_of(part)):
+                own = _Listed(setting, place, part, option)
+                found.setdefault(f"{start}.{option}", []).append(own)
+    return found
 
 
 def is_stated(experiment: Experiment, link: Link, path: str) -> bool:
-    for part, options in zip(link.impair or (), _impair_paths(link), strict=True):
-        if options.get(path) in part.changed():
+    for own in _listed(link).get(path, ()):
+        if own.setting == "impair" and own.option in own.part.changed():
             return True
     owner, _, rest = path.partition(".")
     if not rest:
@@ -121,40 +127,36 @@ def is_stated(experiment: Experiment, link: Link, path: str) -> bool:
 
 
 def with_link_values(settings: Experiment, link: Link, values: dict[str, str]) -> Experiment:
-    given = settings.code or "rs"
-    codes: list[Any] = list(given) if isinstance(given, tuple) else [given] * len(link.frames)
+    listed = _listed(link)
     for path, value in values.items():
         if path == "harq" and settings.harq and value.isdigit():  # Its other options stay.
             path = "harq.transmissions"
-        if any(path in own for own in _impair_paths(link)):
-            pairs = zip(settings.impair or (), _impair_paths(link), strict=True)
-            parts = [with_value(p, own[path], value) if path in own else p for p, own in pairs]
-            settings = with_value(settings, "impair", parts)
-            continue
-        if not path.startswith("code."):
+        if path not in listed:
             settings = with_value(settings, path, value)
             continue
-        option = re.sub(r"code\.(\d+\.)?", "", path)
-        for user in (user for user, own in enumerate(_code_paths(link)) if path in own):
-            if isinstance(codes[user], str) and "." not in option:  # It is still to fit its grid.
-                name, options = parse(codes[user])
-                codes[user] = write(name, options | {option: value})
-            else:
-                codes[user] = with_value(CODES.build(codes[user]), option, value)
-        settings = with_value(
-            settings, "code", codes if len(set(map(str, codes))) > 1 else codes[0]
-        )
+        setting = listed[path][0].setting
+        given = getattr(settings, setting) or "rs"
+        parts = list(given) if isinstance(given, tuple) else [given] * len(link.frames)
+        for own in listed[path]:
+            parts[own.place] = _with_option(parts[own.place], own.option, value)
+        is_shared = setting == "code" and len(set(map(str, parts))) == 1
+        settings = with_value(settings, setting, parts[0] if is_shared else parts)
     return settings
+
+
+def _with_option(part: Any, option: str, value: str) -> Any:
+    if not isinstance(part, str):
+        return with_value(part, option, value)
+    if "." in option:
+        return with_value(CODES.build(part), option, value)
+    name, options = parse(part)  # A code stays a spec, as it is still to fit its grid.
+    return write(name, options | {option: value})
 
 
 def link_value(settings: Experiment, link: Link, path: str, text: str) -> Any:
     """As the sweep's `text` was converted."""
-    for frame, own in zip(link.frames, _code_paths(link), strict=True):
-        if path in own:
-            return value_at(frame.code, re.sub(r"code\.(\d+\.)?", "", path))
-    for part, options in zip(link.impair or (), _impair_paths(link), strict=True):
-        if path in options:
-            return value_at(part, options[path])
+    if listed := _listed(link).get(path):
+        return value_at(listed[0].part, listed[0].option)
     if path == "harq" and settings.harq and text.isdigit():
         return settings.harq.transmissions
     if path == "impair" and not link.impair:

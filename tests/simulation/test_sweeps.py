@@ -137,3 +137,17 @@ def test_an_option_that_a_label_fixes_is_refused_behind_several_estimators():
         simulate(
             **SLOTS, detectors="ep:iterations=1", estimator=["ls", "known"], sweep="iterations=5,9"
         )
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("adc.bits", "has no adc; give --impair adc"),
+        ("harq.interval", "has no harq; give --harq"),
+        ("code.mcs", "has no code; give --code"),
+        ("evm.bd", "unknown option to sweep .* evm.db"),
+    ],
+)
+def test_a_path_into_a_missing_part(path, message):
+    with pytest.raises(ValueError, match=message):
+        simulate(impair="evm", sweep=f"{path}=1,2")

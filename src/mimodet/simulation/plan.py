@@ -211,7 +211,7 @@ def _swept(variants: list[_Variant], sweep: Sweep, experiment: Experiment) -> li
     )
     for path in sweep.paths:
         if path not in known | of_link:
-            raise unknown("option to sweep", path, known | of_link)
+            raise sweeps.unknown_path(path, known | of_link)
         if path in of_link and sweeps.is_stated(experiment, variants[0].link, path):
             warnings.warn(f"the sweep overrules the {path} that is given", stacklevel=5)
 

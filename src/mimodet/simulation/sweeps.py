@@ -3,16 +3,17 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 from typing import Any, NamedTuple
 
 from mimodet.channels.picking import Pick
 from mimodet.channels.recorded import Recorded
 from mimodet.coding.registry import CODES
 from mimodet.files.constellations import identify
+from mimodet.impairments.registry import IMPAIRMENTS
 from mimodet.links.base import Link
 from mimodet.links.harq import Harq
-from mimodet.options import option_names
+from mimodet.options import option_names, unknown
 from mimodet.ranges import expand
 from mimodet.receivers.estimators.registry import ESTIMATORS
 from mimodet.receivers.registry import Choice, stated_paths
@@ -88,6 +89,16 @@ def link_paths(settings: Experiment, link: Link, of_receivers: Container[str]) -
     if settings.pick:
         paths += [f"pick.{name}" for name in option_names(Pick)]
     return list(dict.fromkeys([*paths, *_listed(link)]))
+
+
+def unknown_path(path: str, known: Collection[str]) -> ValueError:
+    """The nearest names would mislead where the part itself is missing."""
+    owner = path.partition(".")[0]
+    is_absent = "." in path and not any(own.startswith(f"{owner}.") for own in known)
+    if is_absent and owner in (*IMPAIRMENTS.classes, "code", "grid", "harq", "impair", "pick"):
+        flag = f"--impair {owner}" if owner in IMPAIRMENTS.classes else f"--{owner}"
+        return ValueError(f"the sweep sets {path}, but the experiment has no {owner}; give {flag}")
+    return unknown("option to sweep", path, known)
 
 
 class _Listed(NamedTuple):

@@ -12,9 +12,11 @@ from sionna.phy.channel import tr38901
 from sionna.phy.utils import complex_normal
 
 import mimodet
+from benchmarks.capacity import least_snr
 from benchmarks.harness import race
 from benchmarks.sionna_links import CARRIER
 from benchmarks.tables import ratio, row
+from mimodet.simulation.plan import make_plan
 from mimodet.studies.study import load_study, study_file
 
 SLOTS, BATCH = 120, 4
@@ -75,6 +77,7 @@ def calibration():
     row(
         "test",
         "companies",
+        "ideal code",
         "`known`",
         "`smooth`",
         "`ls`",
@@ -97,4 +100,5 @@ def calibration():
                 f"{own['bler']:.2f}; Sionna {_sionna_bler(once, own['snr_db']):.2f}"
                 for own in mimodet.simulate(once)
             ]
-        row(name, *(f"{value:.2f}" for value in (theirs, *needed)), *pairs)
+        limit = least_snr(make_plan(experiment).link, 0.7)
+        row(name, *(f"{value:.2f}" for value in (theirs, limit, *needed)), *pairs)

@@ -94,26 +94,39 @@ def spectra(*users):
     ]
 
 
-@pytest.mark.parametrize("paths", [[(5, 3), (1, 1), (2, 4)], [(5,), (2,), (4,)]])
-def test_quadriga_lib_s_archive(tmp_path, paths):
-    """Laid out as its version 0.12 writes it. The second link was overwritten."""
-    users, path = links(*paths), tmp_path / "links.h5"
+def archive(path, users, order):
+    """Laid out as quadriga-lib 0.12 writes it, which leaves out what has no path."""
     with h5py.File(path, "w") as file:
-        file["ChannelDims"], file["Order"] = [3, 1, 1, 1], [3, 0, 1]
+        file["ChannelDims"], file["Order"] = [len(order), 1, 1, 1], order
         for link, snapshots in enumerate(users, 1):
             for number, (coeff, delay) in enumerate(snapshots):
                 group = f"channel_{link}/" + f"Snap_{number}/" * (len(snapshots) > 1)
-                for name, own in (
-                    ("coeff_re", coeff.real),
-                    ("coeff_im", coeff.imag),
-                    ("delay", delay),
-                ):
-                    file[group + name] = own.T
+                arrays = {"coeff_re": coeff.real, "coeff_im": coeff.imag, "delay": delay}
+                file.update({group + name: own.T for name, own in arrays.items() if own.size})
+    return path
+
+
+@pytest.mark.parametrize("paths", [[(5, 3), (1, 1), (2, 4)], [(5,), (2,), (4,)]])
+def test_quadriga_lib_s_archive(tmp_path, paths):
+    users = links(*paths)
+    path = archive(tmp_path / "links.h5", users, [3, 0, 1])  # The second link was replaced.
     found = Paths(file=path, **RAW).draw_slots(20, GRID, 4, 4)[:, 0]
     assert len(set(numbers_of(found, spectra(users[2], users[0])))) == len(paths[0])
     alone = Paths(file=path, variable="channel_3", **RAW)
     numbers_of(alone.draw_slots(5, GRID, 4, 2)[:, 0], spectra(users[2]))
     assert simulate(rx=None, tx=None, channel=path, vectors=9).link["tx"] == 4
+
+
+def test_what_has_no_path_keeps_its_place_in_an_archive(tmp_path):
+    users = links((5, 0, 2), (0, 0, 0), (1, 2, 0))
+    path = archive(tmp_path / "links.h5", users, [1, 2, 3])
+    with pytest.warns(UserWarning, match="no path reaches 55.6%"):
+        found = Paths(file=path, **RAW).draw_slots(30, GRID, 4, 6)[:, 0]
+    assert len(set(numbers_of(found, spectra(*users)))) == 3
+    with h5py.File(path, "a") as file:
+        del file["channel_3/Snap_1/delay"]
+    with pytest.raises(ValueError, match="channel_3 lacks gains or delays"):
+        Paths(file=path)
 
 
 def test_the_archive_of_quadriga_s_mat_save(save, matlab_kind):

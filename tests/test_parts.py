@@ -195,7 +195,7 @@ def test_what_is_printed_reads_back(spec):
 
 
 def test_every_built_in_part_reads_back(tmp_path):
-    np.savez(tmp_path / "a.npz", a=np.ones((1, 2, 1, 1, 3)), tau=np.zeros((1, 1, 3)))
+    np.savez(tmp_path / "a.npz", a=np.ones((1, 2, 1, 1, 3, 1)), tau=np.zeros((1, 1, 3)))
     scipy.io.savemat(tmp_path / "a.mat", {"channels": np.array([{"p": np.zeros((8, 1))}] * 2)})
     files = {"paths": tmp_path / "a.npz", "deepmimo": tmp_path / "a.mat"}
     for kind in KINDS:

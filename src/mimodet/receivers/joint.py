@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -134,15 +134,14 @@ class Joint(Receiver):
             later = self._iterated(first, slots._select(units), outcome.words(units))
             outcome = outcome.updated(units, later)
         # These count only where they decode more. So a retransmission meets the first loop's LLRs.
-        attempts: list[Any] = [partial(self._iterated, loop) for loop in others]
-        for attempt in *attempts, _LAST.receive:
+        for loop in *others, _LAST:
             if not len(units := _failing(outcome)):
                 break
             assert outcome.estimate and outcome.estimate.measured and outcome.decoded
             failed, earlier = slots._select(units), outcome.words(units)
             if failed.noise_var is None or self.noise != "given":
                 failed = replace(failed, noise_var=outcome.estimate.measured.noise_var[units])
-            last = attempt(failed, earlier)
+            last = self._iterated(loop, failed, earlier)
             assert last.decoded and earlier
             is_better = last.decoded.failed.sum(1) < earlier.failed.sum(1)
             if is_better.any():
@@ -152,7 +151,7 @@ class Joint(Receiver):
     def _iterated(self, loop: Pipeline, slots: Slots, earlier: Any) -> Outcome:
         """A prior draws estimates to the points. lmmse's, on the last channel, measure the link."""
         outcome = loop.receive(slots, earlier)
-        if self.passes == 1 or outcome.estimate is None:
+        if loop.passes == 1 or outcome.estimate is None:
             return outcome
         hard = replace(slots, _context=slots._context._replace(soft=False))
         linear = detect_slots(LMMSE(), hard, outcome.estimate.seen)

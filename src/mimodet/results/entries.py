@@ -85,19 +85,24 @@ class Entry:
         """What a target is sought on: an error rate, or the lost share of a throughput."""
         if metric not in THROUGHPUTS:
             return self.read(metric, x, risk)
-        lost = self.tally.sums.get("undelivered")
-        if lost is None or lost.units < self.tally.draws:  # Formats before 5 kept none.
+        if (lost := self._undelivered) is None:
             return None
         sums = self.tally.sums
         bits, whole = ("coded_bit", "block") if "block" in sums else ("bit", "symbol")
         lost = LostBits(**vars(lost), block=sums[bits].trials / sums[whole].trials)
         return Reading(x, Span(lost.mean, *lost.rate_interval(risk)), lost, is_linear=True)
 
+    @property
+    def _undelivered(self) -> Sums | None:
+        """If they were counted on every draw. Formats before 5 kept none."""
+        lost = self.tally.sums.get("undelivered")
+        return None if lost is None or lost.units < self.tally.draws else lost
+
     def _throughput(self, metric: str, x: float, risk: float) -> Reading | None:
         if (delivered := self.tally.sums.get("delivered")) is None:
             return None
-        if self.falling(metric, x, risk):
-            spans = self.throughputs(self.tally.sums["undelivered"], risk)
+        if (lost := self._undelivered) is not None:
+            spans = self.throughputs(lost, risk)
         else:
             spans = self._in_units(Span(delivered.mean, *delivered.mean_interval(risk)))
         return Reading(x, spans[metric], delivered) if metric in spans else None

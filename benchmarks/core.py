@@ -9,7 +9,7 @@ from benchmarks import peers
 from benchmarks.harness import best_batch, fastest, inputs, on_one_thread, race
 from benchmarks.sgemm import for_ep, for_lmmse, of_sgemm, per_microsecond
 from benchmarks.tables import ratio, row
-from mimodet.kernels.threads import thread_count
+from mimodet.runtime.threads import thread_count
 
 # Vectors in our batch, and the batch sizes from which a peer gets its best.
 SIZES = {

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import mimodet
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.simd import REGISTER_BYTES
-from mimodet.kernels.threads import thread_count
+from mimodet.lanes.simd import REGISTER_BYTES
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.threads import thread_count
 
 
 def machine():

@@ -9,9 +9,9 @@ from benchmarks.harness import best_batch, inputs, race
 from benchmarks.sgemm import for_products, of_sgemm
 from benchmarks.tables import ratio, row
 from mimodet.detectors.learned.system import System
-from mimodet.kernels.blas_threads import serial_blas
 from mimodet.receivers.blocks.descent import Rule, descend
 from mimodet.receivers.blocks.gradients import compress
+from mimodet.runtime.blas_threads import serial_blas
 
 
 def _statistics(data):

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.harness import on_one_thread, race
 from benchmarks.tables import share
-from mimodet.kernels.threads import thread_count
+from mimodet.runtime.threads import thread_count
 
 
 @cache

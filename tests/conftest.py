@@ -3,7 +3,7 @@ import pytest
 from hypothesis import settings
 
 from mimodet import cli
-from mimodet.parts import KINDS
+from mimodet.parts.kinds import KINDS
 from mimodet.simulation import plan  # noqa: F401 - It uses every kind.
 
 matplotlib.use("Agg")

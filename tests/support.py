@@ -12,7 +12,7 @@ import pytest
 import mimodet
 from mimodet.channels.registry import CHANNELS
 from mimodet.modulation.constellation import as_modulation
-from mimodet.options import option_names
+from mimodet.parts.options import option_names
 
 ROOT = Path(__file__).parents[1]
 

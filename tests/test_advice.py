@@ -9,8 +9,8 @@ import scipy.io
 from support import case, normal, send_slots, shared, simulate
 
 import mimodet
-from mimodet import machine
 from mimodet.coding import code
+from mimodet.common import machine
 
 
 def advice(pattern, call, *arguments, **keywords):

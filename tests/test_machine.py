@@ -3,9 +3,9 @@ import os
 import pytest
 
 import mimodet
-from mimodet import machine
-from mimodet.kernels.threads import thread_count
-from mimodet.limits import check_memory
+from mimodet.common import machine
+from mimodet.common.limits import check_memory
+from mimodet.runtime.threads import thread_count
 
 
 @pytest.fixture(autouse=True)

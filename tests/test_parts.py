@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from support import OWN_PARTS, ROOT, assert_rate, counts, read_csv, send_slots, simulate
 
 import mimodet
-from mimodet.parts import KINDS
+from mimodet.parts.kinds import KINDS
+from mimodet.parts.specs import parse, write
 from mimodet.receivers.registry import choose
-from mimodet.specs import parse, write
 
 SLOTS = {"tx": 2, "qam": None, "grid": 24, "code": "tb", "slots": 2}
 

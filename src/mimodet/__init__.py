@@ -17,17 +17,17 @@ if TYPE_CHECKING:
     from mimodet.impairments.registry import Impairment, Scene
     from mimodet.interop.pusch import for_sionna_pusch
     from mimodet.interop.sionna import for_sionna
-    from mimodet.kernels.threads import threads
     from mimodet.modulation.constellation import Constellation
     from mimodet.modulation.grid import Grid
     from mimodet.modulation.psk import PSK
     from mimodet.modulation.qam import QAM
-    from mimodet.parts import register
+    from mimodet.parts.kinds import register
     from mimodet.receivers.blocks.registry import receiver
     from mimodet.receivers.receive import Reception, receive_slots
     from mimodet.receivers.registry import ChannelEstimate, Estimator, Receiver, Slots
     from mimodet.receivers.residuals import check_fit, learn_noise
     from mimodet.results.results import Results
+    from mimodet.runtime.threads import threads
     from mimodet.simulation.experiment import Experiment
     from mimodet.simulation.runner import simulate
     from mimodet.training.loop import train
@@ -92,9 +92,9 @@ _HOMES = {
     "detectors.registry": ("detector", "detector_names"),
     "receivers.registry": ("ChannelEstimate", "Estimator", "Receiver", "Slots"),
     "receivers.residuals": ("check_fit", "learn_noise"),
-    "parts": ("register",),
+    "parts.kinds": ("register",),
     "files.channels": ("load_channels",),
-    "kernels.threads": ("threads",),
+    "runtime.threads": ("threads",),
     "simulation.experiment": ("Experiment",),
     "results.results": ("Results",),
     "simulation.runner": ("simulate",),

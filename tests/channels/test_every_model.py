@@ -13,9 +13,9 @@ from mimodet import Grid
 from mimodet.channels import channel
 from mimodet.channels.base import Draws
 from mimodet.cli.listing import explanations
-from mimodet.extras import require
-from mimodet.kernels.threads import threads
-from mimodet.options import option_names
+from mimodet.common.extras import require
+from mimodet.parts.options import option_names
+from mimodet.runtime.threads import threads
 
 MANUAL = (ROOT / "docs" / "channels.md").read_text(encoding="utf-8")
 

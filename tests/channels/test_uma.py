@@ -7,7 +7,7 @@ from support import normal, shared
 from mimodet.channels import UMa, channel, uma_tables
 from mimodet.channels.base import Draws
 from mimodet.channels.uma_rays import Clusters, Users
-from mimodet.kernels.threads import threads
+from mimodet.runtime.threads import threads
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from support import ROOT, case, counts, read_csv, simulate
 
 import mimodet
 from mimodet import cli
-from mimodet.options import option_names
+from mimodet.parts.options import option_names
 
 SMALL = "simulate --rx 4 --tx 4 --qam 16 --vectors 500"
 TOML = """\

@@ -11,7 +11,7 @@ from support import case
 
 import mimodet
 from mimodet.cli.listing import explanations
-from mimodet.options import option_names
+from mimodet.parts.options import option_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::mimodet.detectors.BudgetWarning")
 

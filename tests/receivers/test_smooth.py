@@ -5,10 +5,10 @@ from support import normal, send_slots
 
 import mimodet
 from mimodet.channels.slots import SlotChannel
-from mimodet.kernels.compile import kernel
 from mimodet.receivers.estimators import doppler
 from mimodet.receivers.estimators.disturbances import spur_power
 from mimodet.receivers.estimators.smooth import measure
+from mimodet.runtime.compile import kernel
 
 BOTH = pytest.mark.parametrize("estimator", ["smooth", "adaptive"])
 SHARED = {"subcarriers": 96, "combs": 2, "cover": 2}

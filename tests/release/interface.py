@@ -17,7 +17,7 @@ import mimodet
 from mimodet import cli
 from mimodet.impairments.registry import IMPAIRMENTS
 from mimodet.links import bounds
-from mimodet.options import option_names
+from mimodet.parts.options import option_names
 from mimodet.receivers.estimators import registry as estimators
 from mimodet.receivers.joint import Joint
 

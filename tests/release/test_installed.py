@@ -11,7 +11,7 @@ import pytest
 from packaging.requirements import Requirement
 from support import ROOT, counts, read_csv, simulate
 
-from mimodet.extras import EXTRAS
+from mimodet.common.extras import EXTRAS
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 LINK = {"rx": 32, "tx": 50, "qam": 4, "snr": 15, "vectors": 100}

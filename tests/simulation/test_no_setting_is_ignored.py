@@ -8,9 +8,9 @@ from support import send_slots, simulate
 
 import mimodet
 from mimodet.cli.simulate import GROUPS
-from mimodet.options import option_names
-from mimodet.parts import classes_of
-from mimodet.specs import parse, write
+from mimodet.parts.kinds import classes_of
+from mimodet.parts.options import option_names
+from mimodet.parts.specs import parse, write
 
 BASE = {"rx": 4, "tx": 2, "qam": 4, "snr": "-2,2", "detectors": "ep", "channel": "rayleigh"}
 LDPC = "ldpc:k=24,n=48"

@@ -6,7 +6,7 @@ import pytest
 from support import counts, simulate
 
 import mimodet
-from mimodet.ranges import expand
+from mimodet.parts.ranges import expand
 
 SWEEP = {"rx": 8, "snr": "6:4:18", "max_vectors": 30_000}
 

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator
 from support import counts, read_csv, simulate
 
 import mimodet
-from mimodet.specs import as_items
+from mimodet.parts.specs import as_items
 
 
 def test_a_convergence_study(command):

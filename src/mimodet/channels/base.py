@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mimodet.arrays import returned
 from mimodet.channels.slots import SlotChannel
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.random import draw_normal, draw_words, make_key
-from mimodet.limits import check_antennas, check_memory
+from mimodet.common.arrays import returned
+from mimodet.common.limits import check_antennas, check_memory
+from mimodet.lanes.random import draw_normal, draw_words, make_key
 from mimodet.modulation.grid import Grid
-from mimodet.options import Count, Seed, Whole, convert
-from mimodet.parts import is_built_in
-from mimodet.revisions import Algorithm
+from mimodet.parts.kinds import is_built_in
+from mimodet.parts.options import Count, Seed, Whole, convert
+from mimodet.parts.revisions import Algorithm
+from mimodet.runtime.blas_threads import serial_blas
 
 Matrices = NDArray[np.complexfloating[Any, Any]]
 

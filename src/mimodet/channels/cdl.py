@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.channels.multipath import Taps
 from mimodet.channels.planar import phasor
 from mimodet.channels.polarised import Polarised
 from mimodet.channels.profiles import DelayLine
 from mimodet.channels.rays import RAY_OFFSETS, doppler_shifts, shuffled_offsets
+from mimodet.common.arrays import Numbers
 
 # The spreads within a cluster, in degrees: ASD, ZSD, ASA and ZSA.
 _SPREADS = {

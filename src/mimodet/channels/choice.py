@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mimodet.arrays import Numbers, as_numbers
 from mimodet.channels.base import Channel
 from mimodet.channels.picking import Pick, PickChoice, choose_pick
 from mimodet.channels.recorded import Normalisation, Recorded
 from mimodet.channels.registry import CHANNELS
 from mimodet.channels.traced import Traced
+from mimodet.common.arrays import Numbers, as_numbers
+from mimodet.common.limits import check_antennas
 from mimodet.files.paths import model_for
 from mimodet.files.several import load_several
-from mimodet.limits import check_antennas
-from mimodet.options import Count, Options, Setting, option_names
-from mimodet.parts import known_name
-from mimodet.specs import parse, write
+from mimodet.parts.kinds import known_name
+from mimodet.parts.options import Count, Options, Setting, option_names
+from mimodet.parts.specs import parse, write
 
 Name = str | os.PathLike[str]  # A path is kept as text.
 # A model's name or a file's, several files, a model, or matrices [draws, rx, tx].

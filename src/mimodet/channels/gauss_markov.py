@@ -7,7 +7,7 @@ from typing import ClassVar
 from mimodet.channels.base import Channel, Draws, Matrices
 from mimodet.channels.doppler import Carrier, Duration, Speed, wavelengths_per_block
 from mimodet.channels.kronecker import Correlation, correlate
-from mimodet.uses import Use
+from mimodet.parts.uses import Use
 
 _DEFAULT_ALPHA = 0.998
 _MOTION = ("speed", "carrier", "duration")

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mimodet.channels.base import Draws, Matrices
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.threads import run_all
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.threads import run_all
 
 
 def in_groups(

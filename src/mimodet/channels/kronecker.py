@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from mimodet.channels.base import Channel, Draws, Matrices
-from mimodet.kernels.compile import kernel
+from mimodet.runtime.compile import kernel
 
 Correlation = Annotated[float, Field(ge=-1, le=1)]
 

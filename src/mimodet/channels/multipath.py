@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws, Matrices, Turn
 from mimodet.channels.doppler import LIGHT_SPEED, Speed
 from mimodet.channels.groups import in_groups
 from mimodet.channels.planar import phasor
 from mimodet.channels.slots import SlotChannel
-from mimodet.limits import check_memory
+from mimodet.common.arrays import Numbers
+from mimodet.common.limits import check_memory
 from mimodet.modulation.grid import Grid
-from mimodet.specs import as_items
-from mimodet.uses import Use
+from mimodet.parts.specs import as_items
+from mimodet.parts.uses import Use
 
 Value = TypeVar("Value")
 

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator
 
-from mimodet.arrays import Numbers
-from mimodet.options import Options
-from mimodet.parts import build
-from mimodet.specs import as_text, write
+from mimodet.common.arrays import Numbers
+from mimodet.parts.kinds import build
+from mimodet.parts.options import Options
+from mimodet.parts.specs import as_text, write
 
 Silent = Literal["keep", "skip"]
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from mimodet.channels.base import Channel, Draws, Matrices
-from mimodet.options import Count
+from mimodet.parts.options import Count
 
 Spacing = Annotated[float, Field(gt=0, le=100)]
 Singles = NDArray[np.float32]

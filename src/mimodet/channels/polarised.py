@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.multipath import PerUser, Taps, moving
 from mimodet.channels.planar import Planar, phasor
+from mimodet.common.arrays import Numbers
 
 # The vertical and the horizontal part of each field: −45° and +45° at the array, by model 2.
 _AT_ARRAY = np.array([[1, -1], [1, 1]], np.float32) / np.float32(2**0.5)

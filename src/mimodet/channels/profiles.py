@@ -7,11 +7,11 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from mimodet.arrays import Numbers
 from mimodet.channels.doppler import Carrier, Duration, Speed
 from mimodet.channels.multipath import Multipath, PerUser, delay_moments
+from mimodet.common.arrays import Numbers
+from mimodet.common.limits import MAX_DELAY
 from mimodet.files.taps import Table
-from mimodet.limits import MAX_DELAY
 from mimodet.tables import table
 
 _NAMES = Literal["A", "B", "C", "D", "E", "A30", "B100", "C300"]

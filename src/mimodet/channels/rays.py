@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 
 # Table 7.5-3, in the order of the three sub-clusters of Table 7.5-5.
 _OFFSETS = (0.0447, 0.1413, 0.2492, 0.3715, 2.1551, 0.5129, 0.6797, 1.5195, 0.8844, 1.1481)

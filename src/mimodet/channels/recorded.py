@@ -12,7 +12,7 @@ import numpy as np
 from mimodet.channels.base import Channel, Draws, Matrices
 from mimodet.channels.slots import SlotChannel
 from mimodet.modulation.grid import Grid
-from mimodet.revisions import Record
+from mimodet.parts.revisions import Record
 
 Normalisation = Literal["mean", "draw", "user", "none"]
 

@@ -12,7 +12,7 @@ from mimodet.channels.rician import Rician
 from mimodet.channels.tdl import TDL
 from mimodet.channels.traced import DeepMIMO, Paths
 from mimodet.channels.uma import UMa
-from mimodet.parts import Kind
+from mimodet.parts.kinds import Kind
 
 _MODELS = AWGN, Rayleigh, Rician, Kronecker, GaussMarkov, UMa, TDL, CDL, Paths, DeepMIMO
 CHANNELS = Kind("channel", "--channel", Channel, _MODELS)

@@ -9,9 +9,9 @@ from pydantic import BeforeValidator, Field
 
 from mimodet.channels.base import Draws, Matrices
 from mimodet.channels.planar import Planar, phasor
-from mimodet.options import NonNegative
-from mimodet.specs import as_items
-from mimodet.uses import Use
+from mimodet.parts.options import NonNegative
+from mimodet.parts.specs import as_items
+from mimodet.parts.uses import Use
 
 Angles = Annotated[tuple[Annotated[float, Field(ge=-360, le=360)], ...], BeforeValidator(as_items)]
 

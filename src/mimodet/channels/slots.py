@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
-from mimodet.kernels.arrays import set_window, short_window, window
-from mimodet.kernels.compile import inline, kernel, step
-from mimodet.kernels.maths import broadcast, fma, swap_pairs
-from mimodet.kernels.rows import WIDTH
-from mimodet.limits import check_memory
+from mimodet.common.arrays import Numbers, read_only
+from mimodet.common.limits import check_memory
+from mimodet.lanes.arrays import set_window, short_window, window
+from mimodet.lanes.maths import broadcast, fma, swap_pairs
+from mimodet.lanes.rows import WIDTH
+from mimodet.runtime.compile import inline, kernel, step
 
 _NEAR = 512  # Entries of H that are formed together.
 _STILL = np.empty((0, 0, 0), np.complex64)

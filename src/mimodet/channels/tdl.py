@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
 from mimodet.channels.kronecker import Correlation, correlate
 from mimodet.channels.multipath import Taps, moving
 from mimodet.channels.planar import phasor
 from mimodet.channels.profiles import DelayLine
+from mimodet.common.arrays import Numbers
 from mimodet.files.taps import Table, read_taps
 from mimodet.formats.errors import as_path
-from mimodet.revisions import hash_file
+from mimodet.parts.revisions import hash_file
 
 _DIRECT_SHIFT = 0.7  # Of the largest Doppler shift, as §7.7.2 says.
 _MOST_WAVES = 1024

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws, Matrices
 from mimodet.channels.doppler import Carrier, Duration, Speed
 from mimodet.channels.multipath import Multipath, PerUser, Taps, delay_moments, moving, turning
@@ -17,12 +16,13 @@ from mimodet.channels.planar import Planar
 from mimodet.channels.rays import doppler_shifts
 from mimodet.channels.recorded import Normalisation
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers
+from mimodet.common.limits import check_memory
 from mimodet.files.paths import PathSet, load_deepmimo, load_paths
 from mimodet.formats.errors import reading
-from mimodet.limits import check_memory
 from mimodet.modulation.grid import Grid
-from mimodet.revisions import hash_file
-from mimodet.uses import Use
+from mimodet.parts.revisions import hash_file
+from mimodet.parts.uses import Use
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,6 @@ from typing import Annotated, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
 from mimodet.channels import uma_tables as tables
 from mimodet.channels.base import Draws
 from mimodet.channels.doppler import Carrier, Duration, Speed
@@ -16,7 +15,8 @@ from mimodet.channels.polarised import Polarised
 from mimodet.channels.rays import SUB_CLUSTERS, doppler_shifts
 from mimodet.channels.uma_rays import Clusters, Users, real_normal
 from mimodet.channels.uma_tables import Reals
-from mimodet.options import Fraction
+from mimodet.common.arrays import Numbers
+from mimodet.parts.options import Fraction
 
 Distance = Annotated[float, Field(ge=1, le=5000)]
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mimodet.arrays import Numbers
 from mimodet.channels import uma_tables as tables
 from mimodet.channels.base import Draws
 from mimodet.channels.planar import Singles
 from mimodet.channels.rays import RAY_OFFSETS, shuffled_offsets
 from mimodet.channels.uma_tables import ASA, ASD, DS, SF, ZSA, ZSD, K, Propagation, Reals
+from mimodet.common.arrays import Numbers
 
 _AT_ARRAY = 5  # The first large-scale parameters, which are all that one frequency needs at rest.
 

@@ -9,7 +9,7 @@ import typer
 
 from mimodet import __version__
 from mimodet.cli import compiling, detect, inspect, listing, plot, reproduce, simulate, train
-from mimodet.progress import announce_compiling, console
+from mimodet.common.progress import announce_compiling, console
 
 app = typer.Typer(
     add_completion=False,

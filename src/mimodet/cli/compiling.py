@@ -25,7 +25,7 @@ def compile_ahead(
     Example:
       mimodet compile ep joint
     """
-    from mimodet.progress import progress_bars
+    from mimodet.common.progress import progress_bars
     from mimodet.simulation.compiling import cache_folder, jobs_for, run_jobs
 
     jobs, start, folder = jobs_for(names or [], rare), time.monotonic(), cache_folder()

@@ -9,7 +9,7 @@ import typer
 
 from mimodet.cli import common
 from mimodet.cli.common import flag
-from mimodet.progress import console
+from mimodet.common.progress import console
 
 if TYPE_CHECKING:
     from mimodet.engine.detection import Detection
@@ -94,7 +94,7 @@ def detect(
     from mimodet.files.constellations import choose_modulation
     from mimodet.files.slot_captures import load_carrier, load_slots
     from mimodet.modulation.qam import Labels
-    from mimodet.options import convert
+    from mimodet.parts.options import convert
 
     common.load_plugins(plugins)
     check_output(out)

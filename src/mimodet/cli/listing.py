@@ -36,7 +36,7 @@ def list_choices(
     from mimodet.detectors import DETECTORS
     from mimodet.links.harq import Harq
     from mimodet.modulation.grid import Grid
-    from mimodet.parts import KINDS, known_name
+    from mimodet.parts.kinds import KINDS, known_name
     from mimodet.simulation import plan  # noqa: F401 - It uses every kind.
 
     common.load_plugins(plugins)

@@ -53,7 +53,7 @@ def plot(
       mimodet plot runs/first runs/second --metric ser --out both.pdf
     """
     flags = {key: value for key, value in locals().items() if value is not None}
-    from mimodet.options import option_names
+    from mimodet.parts.options import option_names
     from mimodet.results import exports
     from mimodet.results.results import Results
     from mimodet.results.views import View, make_view

@@ -8,7 +8,7 @@ import typer
 
 from mimodet.cli import common
 from mimodet.cli.common import flag
-from mimodet.progress import console
+from mimodet.common.progress import console
 
 
 def reproduce(

@@ -9,7 +9,7 @@ from typer.core import TyperCommand
 
 from mimodet.cli import common
 from mimodet.cli.common import flag
-from mimodet.progress import console
+from mimodet.common.progress import console
 
 if TYPE_CHECKING:
     from mimodet.results.results import Results
@@ -126,7 +126,7 @@ def simulate(
       mimodet simulate --rx 64 --tx 32 --qam 16 --snr 8:2:16 -d lmmse -d ep --out runs/first
     """
     flags = {key: value for key, value in locals().items() if value is not None}
-    from mimodet.options import option_names
+    from mimodet.parts.options import option_names
     from mimodet.simulation import runner
     from mimodet.simulation.experiment import Experiment
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
-from mimodet.arrays import Numbers, Rows, returned
-from mimodet.kernels.threads import run_all, thread_count
+from mimodet.common.arrays import Numbers, Rows, returned
 from mimodet.modulation.gold import gold_sequence
-from mimodet.revisions import Algorithm
+from mimodet.parts.revisions import Algorithm
+from mimodet.runtime.threads import run_all, thread_count
 
 Bits = NDArray[np.int8]
 Rnti = Annotated[int, Field(ge=0, le=65535)]

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
-from mimodet.kernels.compile import kernel
+from mimodet.common.arrays import Numbers, read_only
+from mimodet.runtime.compile import kernel
 
 # TS 38.212 §5.1, with the leading term.
 CRC24A, CRC24B, CRC16 = 0x1864CFB, 0x1800063, 0x11021

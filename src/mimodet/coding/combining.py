@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.coding.base import LARGEST_LLR, Decoded
 from mimodet.coding.ldpc.code import CodeBlock
 from mimodet.coding.transport_block import TransportBlock
+from mimodet.common.arrays import Numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mimodet.arrays import Numbers
 from mimodet.coding.base import Code, Decoded
-from mimodet.kernels.random import draw_words, make_key
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.random import draw_words, make_key
 from mimodet.modulation.constellation import Constellation
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers, equal_ones
 from mimodet.coding.base import Bits, Code, Decoded
 from mimodet.coding.combining import buffer_after, decode_again, in_version
 from mimodet.coding.frames import Frame
+from mimodet.common.arrays import Numbers, equal_ones
 from mimodet.modulation.constellation import as_modulation
-from mimodet.parts import key_of
+from mimodet.parts.kinds import key_of
 
 _CERTAIN = np.float32(40)  # The LLRs of a decoded word, as the LDPC decoder gives them.
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from mimodet.coding.base import Bits, Code, Decoded
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.options import Count
+from mimodet.parts.options import Count
+from mimodet.runtime.blas_threads import serial_blas
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from mimodet.coding.base import Code
 from mimodet.coding.ldpc.code import LDPC
 from mimodet.coding.reed_solomon import ReedSolomon
 from mimodet.coding.transport_block import TransportBlock
-from mimodet.parts import Kind
+from mimodet.parts.kinds import Kind
 
 CODES = Kind("code", "--code", Code, (LDPC, TransportBlock, ReedSolomon))
 

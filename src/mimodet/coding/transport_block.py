@@ -15,8 +15,8 @@ from mimodet.coding.base import Bits, Decoded, Rnti
 from mimodet.coding.checksums import CRC16, CRC24A, CRC24B, crc, with_crc
 from mimodet.coding.ldpc.code import HIGHEST_RATE, BitsPerSymbol, CodeBlock, LDPCDecoding
 from mimodet.coding.ldpc.graph import usual_base
-from mimodet.options import Count, Unstated
-from mimodet.revisions import Record
+from mimodet.parts.options import Count, Unstated
+from mimodet.parts.revisions import Record
 
 Size = Annotated[int, Field(ge=1, le=1 << 25)]
 

@@ -14,8 +14,8 @@ from mimodet.modulation.constellation import Constellation, Modulation, as_modul
 from mimodet.modulation.grid import Grid, occupied_subcarriers
 from mimodet.modulation.psk import PSK
 from mimodet.modulation.qam import QAM
-from mimodet.parts import known_name
-from mimodet.specs import parse, write
+from mimodet.parts.kinds import known_name
+from mimodet.parts.specs import parse, write
 
 
 def choose_users(

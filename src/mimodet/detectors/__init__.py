@@ -34,7 +34,7 @@ from mimodet.engine.base import BudgetWarning, Detector
 from mimodet.engine.detection import Detection
 from mimodet.engine.noise import AmbiguityWarning
 from mimodet.engine.problem import Estimate, Problem
-from mimodet.parts import Kind
+from mimodet.parts.kinds import Kind
 
 __all__ = [
     "AMGS",

@@ -26,18 +26,18 @@ from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import in_rounds, with_pending, without_repeats
 from mimodet.engine.samples import Sample
-from mimodet.kernels.ahead import Job
-from mimodet.kernels.alphabet import GRID, KIND, LEADING, SIZE, TIED
-from mimodet.kernels.arrays import Array
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about, levels_of, slice_vector
-from mimodet.kernels.chain import new_chain, quality, refresh, resolved_noise
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import broadcast, exp, maximum, squared
-from mimodet.kernels.memory import LaneArray
-from mimodet.kernels.simd import Lanes, Mask, where
+from mimodet.inference.alphabet import GRID, KIND, LEADING, SIZE, TIED
+from mimodet.inference.beliefs import about, levels_of, slice_vector
+from mimodet.inference.chain import new_chain, quality, refresh, resolved_noise
+from mimodet.lanes.arrays import Array
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import broadcast, exp, maximum, squared
+from mimodet.lanes.memory import LaneArray
+from mimodet.lanes.simd import Lanes, Mask, where
 from mimodet.modulation.alphabet import alphabet_of
 from mimodet.modulation.constellation import Modulation
+from mimodet.runtime.ahead import Job
+from mimodet.runtime.compile import inline, kernel
 
 Effort = Annotated[float, Field(ge=0, le=64)]
 

@@ -10,7 +10,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers
+from mimodet.common.arrays import Numbers, as_numbers
 from mimodet.counting.arrays import Watch
 from mimodet.counting.code import Copier
 from mimodet.engine import ledger
@@ -31,17 +31,17 @@ from mimodet.engine.problem import Estimate, Problem, make_problem, one_by_one, 
 from mimodet.engine.request import Request, make_request
 from mimodet.engine.samples import Sample
 from mimodet.engine.standard_form import in_standard_form
-from mimodet.kernels.ahead import Expecting, Job
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.compile import working_time
-from mimodet.kernels.memory import full_width
-from mimodet.kernels.stopping import check_wanted
-from mimodet.kernels.threads import run_all
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.memory import full_width
 from mimodet.modulation.constellation import Constellation, Modulation
 from mimodet.modulation.qam import square_qam
-from mimodet.parts import is_built_in
-from mimodet.revisions import Algorithm
+from mimodet.parts.kinds import is_built_in
+from mimodet.parts.revisions import Algorithm
+from mimodet.runtime.ahead import Expecting, Job
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.compile import working_time
+from mimodet.runtime.stopping import check_wanted
+from mimodet.runtime.threads import run_all
 
 Demapping = Literal["maxlog", "app"]
 

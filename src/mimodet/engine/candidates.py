@@ -9,14 +9,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from mimodet.algebra.gram import mirror
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.unvisited import allow_for_unvisited
-from mimodet.kernels.alphabet import KIND, LEADING, TIED
-from mimodet.kernels.arrays import Array, copy, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about, levels_of, measure_variance, soften
-from mimodet.kernels.chain import (
+from mimodet.inference.alphabet import KIND, LEADING, TIED
+from mimodet.inference.beliefs import about, levels_of, measure_variance, soften
+from mimodet.inference.chain import (
     Chain,
     cost_change,
     curvature,
@@ -24,11 +23,12 @@ from mimodet.kernels.chain import (
     resolved_noise,
     start_at_mean,
 )
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.gram import mirror
-from mimodet.kernels.maths import clip, minimum, squared
-from mimodet.kernels.simd import Lanes, where
-from mimodet.options import Positive
+from mimodet.lanes.arrays import Array, copy, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import clip, minimum, squared
+from mimodet.lanes.simd import Lanes, where
+from mimodet.parts.options import Positive
+from mimodet.runtime.compile import inline, kernel
 
 CLIP = 20.0
 UNSEEN = 1e30

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.request import Request
-from mimodet.kernels.threads import thread_count
+from mimodet.runtime.threads import thread_count
 
 _LONGEST_RUN = 256  # Vectors that follow one another on a channel. More would save little.
 

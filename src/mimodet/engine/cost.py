@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Rows
+from mimodet.common.arrays import Rows
 from mimodet.engine.base import Detector
 from mimodet.engine.ledger import Ledger
 from mimodet.engine.request import Request, make_request

@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import lane_prior
 from mimodet.engine.request import Request
-from mimodet.kernels.alphabet import BITS, GRID, IS_REAL, KIND, MAX_MEAN, SIZE
-from mimodet.kernels.arrays import Array, part, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about, score_levels
-from mimodet.kernels.bundles import Bundle
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.interleave import scatter
-from mimodet.kernels.maths import broadcast, clip, exp, log, maximum, minimum
-from mimodet.kernels.simd import Lanes, where
+from mimodet.inference.alphabet import BITS, GRID, IS_REAL, KIND, MAX_MEAN, SIZE
+from mimodet.inference.beliefs import about, score_levels
+from mimodet.lanes.arrays import Array, part, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.bundles import Bundle
+from mimodet.lanes.interleave import scatter
+from mimodet.lanes.maths import broadcast, clip, exp, log, maximum, minimum
+from mimodet.lanes.simd import Lanes, where
 from mimodet.modulation.alphabet import Alphabet
 from mimodet.modulation.constellation import Modulation
+from mimodet.runtime.compile import inline, kernel
 
 _PRECISIONS = 1e-30, 1e20  # The least still tells the nearest point.
 UNKNOWN_VARIANCE = 1e30

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mimodet.kernels.alphabet import SIZE
+from mimodet.inference.alphabet import SIZE
 from mimodet.modulation.alphabet import Alphabet
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers, returned
+from mimodet.common.arrays import Numbers, returned
 from mimodet.counting.arrays import Uncounted, Watch
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.formulas import Formula, Steps

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers, Rows
+from mimodet.algebra.gram import MAX_POWER, correlate_blas, correlate_lanes
+from mimodet.common.arrays import Numbers, Rows
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.problem import prior_llrs, rescale
 from mimodet.engine.request import Request
-from mimodet.kernels.alphabet import BITS, MASK, SIZE
-from mimodet.kernels.arrays import Array
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.gram import MAX_POWER, correlate_blas, correlate_lanes
-from mimodet.kernels.interleave import gather_rows
-from mimodet.kernels.maths import first_lane, minimum
-from mimodet.kernels.memory import LaneArray
-from mimodet.kernels.random import make_key
-from mimodet.kernels.stopping import stop_flag
+from mimodet.inference.alphabet import BITS, MASK, SIZE
+from mimodet.inference.beliefs import about
+from mimodet.lanes.arrays import Array
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.interleave import gather_rows
+from mimodet.lanes.maths import first_lane, minimum
+from mimodet.lanes.memory import LaneArray
+from mimodet.lanes.random import make_key
 from mimodet.modulation.alphabet import Alphabet
+from mimodet.runtime.compile import kernel
+from mimodet.runtime.stopping import stop_flag
 
 
 @lru_cache(maxsize=64)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers, check_finite
-from mimodet.limits import check_memory
+from mimodet.common.arrays import Numbers, as_numbers, check_finite
+from mimodet.common.limits import check_memory
 
 
 class AmbiguityWarning(UserWarning):

@@ -6,14 +6,14 @@ A = HᴴH + σ²I. So trouble needs a high SNR, and with it unequal users or an 
 
 import numpy as np
 
+from mimodet.algebra.cholesky import factorise, new_factor
 from mimodet.engine.chunks import Chunk
-from mimodet.kernels.arrays import Array, real_zeros, zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.cavity import rounding_floor
-from mimodet.kernels.cholesky import factorise, new_factor
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import any_lane, broadcast, maximum
-from mimodet.kernels.memory import LaneArray, full_width
+from mimodet.inference.cavity import rounding_floor
+from mimodet.lanes.arrays import Array, real_zeros, zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import any_lane, broadcast, maximum
+from mimodet.lanes.memory import LaneArray, full_width
+from mimodet.runtime.compile import kernel
 
 _LARGEST_CONDITION = 1e4  # Of max Aᵢᵢ · max (A⁻¹)ⱼⱼ. Three digits are left there.
 

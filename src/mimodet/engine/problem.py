@@ -7,12 +7,12 @@ from typing import cast
 
 import numpy as np
 
-from mimodet.arrays import Numbers, Rows, check_finite
+from mimodet.algebra.gram import MAX_POWER, MIN_POWER
+from mimodet.common.arrays import Numbers, Rows, check_finite
 from mimodet.counting.arrays import Watch
 from mimodet.counting.code import Copier
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.request import Request
-from mimodet.kernels.gram import MAX_POWER, MIN_POWER
 from mimodet.modulation.constellation import Modulation
 
 PRIOR_LIMIT = 1000.0  # Beyond this an LLR is certainty, and would only cost digits.

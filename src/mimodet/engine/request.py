@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, Rows, as_numbers, unbroadcast
+from mimodet.common.arrays import Numbers, Rows, as_numbers, unbroadcast
+from mimodet.common.limits import check_antennas, check_memory
 from mimodet.engine.noise import as_variances, equalise_antennas, per_antenna_advice
-from mimodet.limits import check_antennas, check_memory
 from mimodet.modulation.alphabet import Alphabet, alphabet_of
 from mimodet.modulation.constellation import Modulation, as_modulation
-from mimodet.options import Seed, convert
+from mimodet.parts.options import Seed, convert
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _COMPLEX64, _COMPLEX128 = np.dtype(np.complex64), np.dtype(np.complex128)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.chunks import Chunk
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.memory import LaneArray
-from mimodet.kernels.stopping import check_wanted
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.memory import LaneArray
+from mimodet.runtime.compile import kernel
+from mimodet.runtime.stopping import check_wanted
 
 _ANSWERS: tuple[str, ...] = ("mean", "precision", "logits", "estimate", "variance")
 _ANSWERS += ("work", "spent", "cut_short", "cost", "pending")

@@ -1,4 +1,4 @@
-"""The smallest calls that need a detector's kernels, as jobs for kernels/ahead.py."""
+"""The smallest calls that need a detector's kernels, as jobs for runtime/ahead.py."""
 
 from typing import Any, NamedTuple
 

@@ -8,15 +8,15 @@ import numpy as np
 from numba import from_dtype, types
 from numba.extending import typeof_impl
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.candidates import CandidateDetector, candidates_to_beliefs, clear_candidates
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import without_repeats
-from mimodet.kernels.alphabet import START
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.compile import inline, step
+from mimodet.inference.alphabet import START
+from mimodet.lanes.batch import Batch
+from mimodet.runtime.compile import inline, step
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mimodet.arrays import Numbers, Rows, check_finite, unbroadcast
+from mimodet.common.arrays import Numbers, Rows, check_finite, unbroadcast
 from mimodet.engine.request import Request
 
 

@@ -7,16 +7,16 @@ explains y: the best candidate by exp(−cost/σ²)/Mᵗˣ, and the rest by y's 
 
 import math
 
-from mimodet.kernels.alphabet import KIND, MAX_MEAN, SIZE, TIED
-from mimodet.kernels.arrays import Array, as_real, copy, fill, part, real_zeros, zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.beliefs import about, score_levels
-from mimodet.kernels.cavity import cavity, rounding_floor
-from mimodet.kernels.cholesky import factorise, inverse_pivot, new_factor, solve
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, broadcast, clip, exp, log, maximum
-from mimodet.kernels.products import inner
-from mimodet.kernels.simd import Lanes, where
+from mimodet.algebra.cholesky import factorise, inverse_pivot, new_factor, solve
+from mimodet.algebra.products import inner
+from mimodet.inference.alphabet import KIND, MAX_MEAN, SIZE, TIED
+from mimodet.inference.beliefs import about, score_levels
+from mimodet.inference.cavity import cavity, rounding_floor
+from mimodet.lanes.arrays import Array, as_real, copy, fill, part, real_zeros, zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import any_lane, broadcast, clip, exp, log, maximum
+from mimodet.lanes.simd import Lanes, where
+from mimodet.runtime.compile import inline, kernel
 
 
 @kernel

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, Rows, as_numbers, check_finite, unbroadcast
+from mimodet.common.arrays import Numbers, Rows, as_numbers, check_finite, unbroadcast
+from mimodet.common.limits import check_memory
 from mimodet.engine.request import make_request, working_dtype
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.threads import run_all
-from mimodet.limits import check_memory
 from mimodet.modulation.qam import QAM
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.threads import run_all
 
 _NUMBERS_PER_CHUNK = 1 << 16
 

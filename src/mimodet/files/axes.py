@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.formats.variables import Array, Shape, Variable, join, long_axes
-from mimodet.options import unknown
+from mimodet.parts.options import unknown
 
 LAYOUTS = {
     "sionna": "batch,receiver,rx,tx,tx,symbol,subcarrier",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mimodet.common.limits import check_antennas
 from mimodet.files.alignment import Reading, align
 from mimodet.files.axes import AxesText, arrange
 from mimodet.files.noise import Noise, read_noise
@@ -15,7 +16,6 @@ from mimodet.files.sources import open_sources
 from mimodet.formats.atomic import write_atomically
 from mimodet.formats.errors import FileError, FilePath, MissingFileError, as_path
 from mimodet.formats.variables import Array, Variable, finite_complex
-from mimodet.limits import check_antennas
 
 _MAX_MAT_BYTES = 2**31  # Per variable, in the MATLAB 5 format.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.common.limits import check_antennas
 from mimodet.files.axes import (
     LAYOUTS,
     AxesText,
@@ -21,8 +22,7 @@ from mimodet.files.choice import choose_channel
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
 from mimodet.formats.variables import Array, Shape, Variable, finite_complex, long_axes
-from mimodet.limits import check_antennas
-from mimodet.options import Count, convert
+from mimodet.parts.options import Count, convert
 
 _SLOT_WORDS = {"symbol": 1, "symbols": 1, "subcarrier": 2, "subcarriers": 2}
 

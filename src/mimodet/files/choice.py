@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from mimodet.formats.errors import shape_text
 from mimodet.formats.variables import Variable, long_axes
-from mimodet.options import unknown
+from mimodet.parts.options import unknown
 
 _LISTED = 20
 _ALIKE = 8  # Variables whose names differ only in their numbers, that are still listed one by one.

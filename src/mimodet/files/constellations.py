@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.files.choice import listing
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.variables import join, long_axes
 from mimodet.modulation.constellation import MOST_POINTS, Constellation, Modulation, PerStream
 from mimodet.modulation.psk import PSK
 from mimodet.modulation.qam import QAM, Labels
-from mimodet.options import convert
+from mimodet.parts.options import convert
 
 One = int | str | os.PathLike[str] | Constellation
 Choice = One | Sequence[One] | Numbers  # An array of floats or complex numbers holds points.

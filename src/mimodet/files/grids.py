@@ -6,8 +6,8 @@ from typing import Any
 
 from mimodet.files.sources import open_sources
 from mimodet.modulation.grid import Grid
-from mimodet.parts import build
-from mimodet.specs import leading
+from mimodet.parts.kinds import build
+from mimodet.parts.specs import leading
 
 GridChoice = Grid | str | int | Mapping[str, Any]
 ARRAYS = "pilots", "data"

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.common.limits import check_memory
 from mimodet.files.alignment import Alignment
 from mimodet.files.choice import called, listing
 from mimodet.files.noise_shapes import columns_first, line_up, matrices
 from mimodet.files.sources import Sources
 from mimodet.formats.errors import shape_text
 from mimodet.formats.variables import Array, Variable, finite_complex, long_axes, typed
-from mimodet.limits import check_memory
 
 # In order of precedence. Each is also the name of a flag.
 _KINDS = ("covariance", "noise_per_antenna", "noise_var")

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.common.limits import MAX_DELAY, check_memory
 from mimodet.files.axes import AxesText, Axis, arrange, fit, parse_axes, written
 from mimodet.files.choice import addressed, called, is_table_of_paths, listing, unknown_variable
 from mimodet.files.quadriga import archived_links
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
 from mimodet.formats.variables import Array, Variable, finite_complex, long_axes
-from mimodet.limits import MAX_DELAY, check_memory
 
 _DELAYS = {"a": "tau", "coeff": "delay"}  # By the name of their gains.
 _GAINS = re.compile(r"(?P<stem>(.*[./])?)(?P<name>a|coeff)(?P<cell>(\{[\d,]+\})*)", re.IGNORECASE)

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from mimodet.common.limits import check_memory
 from mimodet.files.axes import AxesText
 from mimodet.files.channels import arrange_channels
 from mimodet.files.choice import choose_channel
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.variables import Array
-from mimodet.limits import check_memory
 
 
 def load_several(

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
+from mimodet.common.limits import MAX_DELAY
 from mimodet.formats.errors import FileError, FilePath
 from mimodet.formats.records import read_records
-from mimodet.limits import MAX_DELAY
 
 # Columns with their unit in seconds. Those without are in units of the delay spread.
 _DELAYS = {"delay_s": 1.0, "delay_us": 1e-6, "delay_ns": 1e-9, "normalized_delay": None}

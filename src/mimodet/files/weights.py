@@ -15,9 +15,9 @@ from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
+from mimodet.common.limits import check_memory
 from mimodet.formats.atomic import write_atomically
 from mimodet.formats.errors import FileError, MissingFileError
-from mimodet.limits import check_memory
 
 FORMAT = "1"
 

@@ -19,9 +19,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from mimodet.common.limits import check_memory
 from mimodet.formats.errors import parsing
 from mimodet.formats.variables import Array, Variable, complex_type, densify, gather, typed
-from mimodet.limits import check_memory
 
 # The codes are those of MathWorks' "MAT-File Format".
 _HEADER_BYTES = 128

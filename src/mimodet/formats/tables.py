@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimodet.common.limits import check_memory
 from mimodet.formats.headings import Heading, cells, read_heading
 from mimodet.formats.text import read_text
 from mimodet.formats.variables import Array, Variable, join, typed
-from mimodet.limits import check_memory
 
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", '"': "", "'": ""})
 _COMMENT = re.compile(r"(#(?![A-Z/]+[!?0]|N/A)|(?<!\d)%|//).*")  # Not #DIV/0!, nor 50%.

@@ -3,8 +3,8 @@
 import codecs
 import re
 
+from mimodet.common.progress import console
 from mimodet.formats.errors import FilePath, reading
-from mimodet.progress import console
 
 MAX_TEXT_BYTES = 1 << 28
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from mimodet.common.limits import check_memory
 from mimodet.formats.errors import parsing, shape_text
-from mimodet.limits import check_memory
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]

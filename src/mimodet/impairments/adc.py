@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field
 from scipy import special
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.impairments.base import Impairment, Scene
 from mimodet.impairments.waveform import to_samples, to_subcarriers
-from mimodet.uses import Use
+from mimodet.parts.uses import Use
 
 # Full scales over the input's RMS, from −60 to 100 dB, at which the Gaussian sums are worked out.
 _LOADS = np.logspace(-3, 5, 1601)

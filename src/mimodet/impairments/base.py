@@ -7,12 +7,12 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws, Turn
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.grid import Grid
-from mimodet.revisions import Algorithm
-from mimodet.uses import Use
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use
 
 Value = TypeVar("Value")
 

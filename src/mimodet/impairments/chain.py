@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers, returned
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers, returned
 from mimodet.impairments.base import Air, Impairment, Scene, through
 from mimodet.impairments.offset import Offset, Shifted
-from mimodet.parts import is_built_in
+from mimodet.parts.kinds import is_built_in
 
 
 class Arrived(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
 from mimodet.channels.multipath import PerUser
+from mimodet.common.arrays import Numbers
 from mimodet.impairments.base import Cell, Impairment, Scene
 
 

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.multipath import PerUser
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers
+from mimodet.common.limits import MAX_TX
 from mimodet.impairments.base import Cell, Impairment, Scene, gains_of, through
-from mimodet.limits import MAX_TX
 from mimodet.modulation.qam import QAM
 
 Level = Annotated[float, Field(ge=-100, le=100)]

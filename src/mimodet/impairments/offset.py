@@ -6,14 +6,14 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers, equal_ones
 from mimodet.channels.base import Draws
 from mimodet.channels.multipath import PerUser
 from mimodet.channels.planar import phasor
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers, equal_ones
+from mimodet.common.limits import MAX_DELAY
 from mimodet.impairments.base import Cell, Impairment
 from mimodet.impairments.waveform import to_samples, to_subcarriers
-from mimodet.limits import MAX_DELAY
 from mimodet.modulation.grid import Grid
 
 

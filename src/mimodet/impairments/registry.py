@@ -5,7 +5,7 @@ from mimodet.impairments.base import Impairment, Scene
 from mimodet.impairments.evm import EVM
 from mimodet.impairments.interference import Interference
 from mimodet.impairments.offset import Offset
-from mimodet.parts import Kind
+from mimodet.parts.kinds import Kind
 
 __all__ = ["IMPAIRMENTS", "Impairment", "Scene"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 
 
 def to_samples(values: Numbers, size: int) -> Numbers:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers, as_numbers
 from mimodet.coding.transport_block import TransportBlock
-from mimodet.extras import require
+from mimodet.common.arrays import Numbers, as_numbers
+from mimodet.common.extras import require
 from mimodet.modulation.grid import Grid, cells_of
+from mimodet.parts.uses import Use, offered
 from mimodet.receivers.receive import choose_receiver, receive_slots
-from mimodet.uses import Use, offered
 
 
 def for_sionna_pusch(

@@ -8,14 +8,14 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import logsumexp
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
+from mimodet.common.extras import require
 from mimodet.detectors import registry
 from mimodet.engine.base import Detector
 from mimodet.engine.whitening import decorrelate
-from mimodet.extras import require
 from mimodet.modulation.constellation import Constellation
-from mimodet.options import convert
-from mimodet.specs import parse
+from mimodet.parts.options import convert
+from mimodet.parts.specs import parse
 
 Output = Literal["bit", "symbol"]
 

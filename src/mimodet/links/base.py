@@ -7,26 +7,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.users import multiplex_of, with_own_scramblers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.ledger import Ledger, Spent
 from mimodet.engine.request import Placement
 from mimodet.engine.samples import Sample
 from mimodet.impairments.base import Cell, Impairment
-from mimodet.kernels.ahead import Expecting
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.random import make_key
+from mimodet.lanes.random import make_key
 from mimodet.links.bounds import Bound
 from mimodet.links.scores import Scores
 from mimodet.links.transmission import Transmission
 from mimodet.modulation.constellation import Modulation, PerStream, by_stream
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use
 from mimodet.receivers.base import jobs_of
-from mimodet.revisions import Algorithm
-from mimodet.uses import Use
+from mimodet.runtime.ahead import Expecting
+from mimodet.runtime.blas_threads import serial_blas
 
 
 @dataclass(frozen=True, kw_only=True)

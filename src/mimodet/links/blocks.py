@@ -9,15 +9,15 @@ from mimodet.channels.base import Draws
 from mimodet.coding.frames import Frame
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.detection import Detection
-from mimodet.kernels.compile import working_time
 from mimodet.links.base import Link
 from mimodet.links.scores import Scores, per_unit, score_messages, score_symbols
 from mimodet.links.transmission import Transmission
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use
 from mimodet.receivers.blocks.base import BlockReceiver, Method
 from mimodet.receivers.blocks.registry import as_method
 from mimodet.receivers.blocks.stale import Stale
-from mimodet.revisions import Algorithm
-from mimodet.uses import Use
+from mimodet.runtime.compile import working_time
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.auto import Auto, Effort
 from mimodet.detectors.linear.mf import MF
 from mimodet.engine.base import Demapping
@@ -13,12 +13,12 @@ from mimodet.engine.detection import Detection, Response
 from mimodet.engine.request import Placement
 from mimodet.links.transmission import LinkRequest, Transmission
 from mimodet.modulation.constellation import by_stream
-from mimodet.parts import Kind
+from mimodet.parts.kinds import Kind
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use
 from mimodet.receivers.base import Outcome
 from mimodet.receivers.pieces import in_pieces, piece_size
 from mimodet.receivers.slots import Slots
-from mimodet.revisions import Algorithm
-from mimodet.uses import Use
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws
+from mimodet.common.arrays import Numbers
 from mimodet.engine.base import Detector
 from mimodet.impairments.base import Air
 from mimodet.impairments.chain import send

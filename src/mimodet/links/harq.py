@@ -7,11 +7,11 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws, Turn
 from mimodet.coding.combining import Repeat
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.transport_block import TransportBlock
+from mimodet.common.arrays import Numbers
 from mimodet.impairments.base import Air
 from mimodet.links.scores import (
     ByStream,
@@ -23,10 +23,10 @@ from mimodet.links.scores import (
     wrong_bits,
 )
 from mimodet.links.slots import SlotLink
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.specs import as_items
+from mimodet.parts.uses import Use
 from mimodet.receivers.base import Outcome
-from mimodet.revisions import Algorithm
-from mimodet.specs import as_items
-from mimodet.uses import Use
 
 Versions = Annotated[tuple[Annotated[int, Field(ge=0, le=3)], ...], BeforeValidator(as_items)]
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.qam import QAM
 
 _GAUSSIAN = np.linspace(-9, 9, 181)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
 from mimodet.coding.multiplex import Multiplex
+from mimodet.common.arrays import Numbers, read_only
 from mimodet.engine.detection import Detection
 from mimodet.engine.ledger import Spent
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import count_bits
+from mimodet.lanes.maths import count_bits
 from mimodet.modulation.constellation import Modulation, by_stream
+from mimodet.runtime.compile import kernel
 
 
 class PerUnit(NamedTuple):

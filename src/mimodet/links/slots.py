@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Draws, Turn
+from mimodet.common.arrays import Numbers
 from mimodet.impairments.base import Air
 from mimodet.impairments.chain import send
 from mimodet.impairments.offset import Offset
-from mimodet.kernels.compile import working_time
-from mimodet.kernels.random import make_key
-from mimodet.kernels.threads import threads
+from mimodet.lanes.random import make_key
 from mimodet.links.base import Link
 from mimodet.links.bounds import Bound
 from mimodet.links.scores import (
@@ -25,12 +23,14 @@ from mimodet.links.scores import (
     score_symbols,
 )
 from mimodet.modulation.grid import Grid, pilot_gap, pilot_spacing
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use, offered
 from mimodet.receivers.base import Outcome, Receiver, run_receiver
 from mimodet.receivers.pieces import slots_at_once
 from mimodet.receivers.pipeline import Pipeline
 from mimodet.receivers.slots import Context, Slots, Truth
-from mimodet.revisions import Algorithm
-from mimodet.uses import Use, offered
+from mimodet.runtime.compile import working_time
+from mimodet.runtime.threads import threads
 
 _REACH = 3  # RMS delay spreads, within which 95% of an exponential profile's power arrives.
 _TURNING = 0.1  # Turns between pilots, at which a straight line misses by −26 dB half way.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.request import Placement, Request, make_request
 from mimodet.modulation.constellation import Modulation
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.alphabet import GRID, LEADING, TIED
+from mimodet.common.arrays import Numbers
+from mimodet.inference.alphabet import GRID, LEADING, TIED
 from mimodet.modulation.constellation import Constellation, Modulation, by_stream
 
 _ROUNDING = 1e-6  # Points may have been saved in single precision.
@@ -27,7 +27,7 @@ class _Axis(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Alphabet:
     levels: Numbers  # Those of all coordinates, each distinct list once.
-    layout: Numbers  # [n, ...] in the columns that kernels/alphabet.py names
+    layout: Numbers  # [n, ...] in the columns that inference/alphabet.py names
     labels: Numbers  # [n, most levels]
     scale: Numbers | None  # [tx] a point is its levels times this; None if all are 1
     real_streams: int  # Those whose imaginary level is always zero.

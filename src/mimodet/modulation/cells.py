@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.pilots import runs_of
 
 _MOST_LOSS = 1e3  # By which separating the streams may raise an estimate's noise.

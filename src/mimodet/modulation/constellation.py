@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mimodet.arrays import Numbers, as_numbers, check_finite
+from mimodet.common.arrays import Numbers, as_numbers, check_finite
 
 MOST_POINTS = 4096
 _CLOSEST = 1e-4  # Of two points, relative to the set's size. Single precision blurs nearer ones.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.gold import gold_sequence
 
 GROUPS = {1: 2, 2: 3}  # The CDM groups of each type. A group has two ports on a single symbol.

@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
-from mimodet.kernels.compile import kernel
+from mimodet.common.arrays import Numbers, read_only
+from mimodet.runtime.compile import kernel
 
 
 @lru_cache(maxsize=64)

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field
 
-from mimodet.arrays import Numbers, as_numbers, check_finite, read_only
-from mimodet.limits import MAX_TX, check_memory
+from mimodet.common.arrays import Numbers, as_numbers, check_finite, read_only
+from mimodet.common.limits import MAX_TX, check_memory
 from mimodet.modulation.cells import Cells, separate
 from mimodet.modulation.dmrs import GROUPS, Layout, group_of, sequence, with_pairs
 from mimodet.modulation.pilots import orthogonal_pilots, runs_of, usual_symbols, without_sparse_ones
-from mimodet.options import Count, Whole, option_names
-from mimodet.revisions import Algorithm, Record
-from mimodet.specs import as_items, as_text
-from mimodet.uses import Use
+from mimodet.parts.options import Count, Whole, option_names
+from mimodet.parts.revisions import Algorithm, Record
+from mimodet.parts.specs import as_items, as_text
+from mimodet.parts.uses import Use
 
 _PATTERN = ("pilot_symbols", "combs", "boost", "dmrs")
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.compile import inline, kernel
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.grid import Grid
+from mimodet.runtime.compile import inline, kernel
 
 _FINE = 2.0**19  # A pattern is rounded to one part in so many, which hides the sequence's rounding.
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.random import draw_words, make_key
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.random import draw_words, make_key
 
 _CLOSE = 8  # Subcarriers. Pilots so far apart always serve, as those of `usual_symbols` do.
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mimodet.modulation.constellation import MOST_POINTS, Constellation, frozen
 from mimodet.modulation.qam import Labels, gray
-from mimodet.options import Options
+from mimodet.parts.options import Options
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.constellation import Constellation, Modulation, frozen
-from mimodet.options import Options
+from mimodet.parts.options import Options
 
 ORDERS = (4, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096)
 

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.constellation import Constellation, Modulation, by_stream
 
 

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers
 from mimodet.coding.base import LARGEST_LLR
 from mimodet.coding.combining import Repeat, Resent, buffer_after
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.transport_block import TransportBlock
 from mimodet.coding.users import multiplex_of
+from mimodet.common.arrays import Numbers, as_numbers
+from mimodet.common.limits import check_antennas
 from mimodet.engine.request import as_seed
-from mimodet.limits import check_antennas
 from mimodet.nr.frame import slot_numbers
 from mimodet.nr.groups import Group, groups_of
 from mimodet.nr.pusch import PUSCH, SYMBOLS

@@ -1,6 +1,6 @@
 """The numbers of the slots in a frame of 10 ms."""
 
-from mimodet.options import Positive, Whole, convert
+from mimodet.parts.options import Positive, Whole, convert
 
 _SPACINGS = 15e3, 30e3, 60e3, 120e3, 480e3, 960e3
 

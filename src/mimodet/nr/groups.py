@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers, equal_ones
+from mimodet.common.arrays import Numbers, equal_ones
 from mimodet.modulation import dmrs
 from mimodet.modulation.grid import Grid
 from mimodet.modulation.patterns import Sequence, pattern_of

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field
 
-from mimodet.arrays import Numbers
 from mimodet.coding.base import Rnti
 from mimodet.coding.block_size import COUNTED_ELEMENTS, block_size, modulation_and_rate
 from mimodet.coding.transport_block import Size, TransportBlock
+from mimodet.common.arrays import Numbers
 from mimodet.modulation import dmrs
 from mimodet.modulation.qam import QAM
 from mimodet.nr.frame import slot_numbers
-from mimodet.options import Options, Whole, convert
-from mimodet.specs import as_items
+from mimodet.parts.options import Options, Whole, convert
+from mimodet.parts.specs import as_items
 
 SYMBOLS, MOST_BLOCKS = 14, 275
 

@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.formats.errors import FileError, FilePath
 from mimodet.formats.records import read_records
 from mimodet.nr.carrier import Block, receive
 from mimodet.nr.frame import slot_numbers
 from mimodet.nr.pusch import PUSCH
-from mimodet.options import Whole, convert, option_names
+from mimodet.parts.options import Whole, convert, option_names
 
 _PLACE = "frame", "slot", "harq"
 _NOT_SERVED = "transform_precoding", "hopping", "frequency_hopping", "ptrs", "uci", "lbrm"

@@ -6,19 +6,19 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers, returned
 from mimodet.coding.base import Decoded
 from mimodet.coding.multiplex import Multiplex
+from mimodet.common.arrays import Numbers, returned
 from mimodet.engine.detection import Detection
 from mimodet.engine.samples import Sample
-from mimodet.kernels.ahead import Expecting, Job
 from mimodet.modulation.soft import soft_symbols
-from mimodet.parts import is_built_in
+from mimodet.parts.kinds import is_built_in
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use, offered, without_effect
 from mimodet.receivers.estimate import FullEstimate
 from mimodet.receivers.estimators.base import completed
 from mimodet.receivers.slots import Slots
-from mimodet.revisions import Algorithm
-from mimodet.uses import Use, offered, without_effect
+from mimodet.runtime.ahead import Expecting, Job
 
 
 class Outcome(NamedTuple):

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.learned.base import Network
 from mimodet.engine.detection import Detection
 from mimodet.engine.plausibility import find_contradictions
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.grid import Grid, cells_of
+from mimodet.parts.uses import Use
 from mimodet.receivers.base import Outcome, Receiver
 from mimodet.receivers.estimators.base import completed
 from mimodet.receivers.estimators.least_squares import LeastSquares
 from mimodet.receivers.slots import Slots
-from mimodet.uses import Use
 
 # The search for mix-ups looks at elements that carry so many message bits. A block that decodes
 # then stands some 16 standard deviations out of the noise.

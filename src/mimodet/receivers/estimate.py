@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers
 
 
 class ChannelEstimate:

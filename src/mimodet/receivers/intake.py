@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers, broadcasts, check_finite
 from mimodet.channels.slots import SlotChannel
+from mimodet.common.arrays import Numbers, as_numbers, broadcasts, check_finite
 from mimodet.engine.noise import AmbiguityWarning, as_variances
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.threads import share
 from mimodet.modulation.grid import Grid
 from mimodet.modulation.patterns import Sequence
 from mimodet.receivers.pieces import slots_at_once
 from mimodet.receivers.slots import Context, Slots, Truth
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.threads import share
 
 Result = TypeVar("Result")
 

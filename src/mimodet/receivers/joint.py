@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.linear.lmmse import LMMSE
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import no_effort
 from mimodet.engine.samples import Sample
-from mimodet.kernels.ahead import Job
-from mimodet.options import convert
-from mimodet.parts import part
+from mimodet.parts.kinds import part
+from mimodet.parts.options import convert
+from mimodet.parts.revisions import Record
+from mimodet.parts.specs import parse, with_commas, write
+from mimodet.parts.uses import Use
 from mimodet.receivers.base import Outcome, Receiver
 from mimodet.receivers.estimators.adaptive import Adaptive
 from mimodet.receivers.estimators.base import Estimator
@@ -23,9 +25,7 @@ from mimodet.receivers.estimators.smooth import Noise, NoiseFinder, Smooth
 from mimodet.receivers.pieces import detect_slots
 from mimodet.receivers.pipeline import Passes, Pipeline
 from mimodet.receivers.slots import Slots
-from mimodet.revisions import Record
-from mimodet.specs import parse, with_commas, write
-from mimodet.uses import Use
+from mimodet.runtime.ahead import Job
 
 _LAST = Pipeline(LMMSE(), LeastSquares())
 

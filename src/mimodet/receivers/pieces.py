@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
 from mimodet.engine.request import Placement, flat_request
-from mimodet.kernels.threads import share
 from mimodet.modulation.constellation import as_modulation, by_stream
 from mimodet.modulation.grid import Grid
 from mimodet.modulation.soft import soft_symbols
 from mimodet.receivers.estimate import Observation
 from mimodet.receivers.slots import Slots
 from mimodet.receivers.turbo import Feedback, extrinsic
+from mimodet.runtime.threads import share
 
 _ENTRIES, _VECTORS = 1 << 19, 1 << 16  # Of H in a piece, and the most vectors in one.
 

@@ -9,9 +9,8 @@ from pydantic import Field
 from mimodet.coding.base import Decoded
 from mimodet.engine.base import Detector
 from mimodet.engine.samples import Sample
-from mimodet.kernels.ahead import Job
 from mimodet.modulation.soft import soft_symbols
-from mimodet.parts import part
+from mimodet.parts.kinds import part
 from mimodet.receivers.base import Outcome, Receiver
 from mimodet.receivers.estimate import FullEstimate
 from mimodet.receivers.estimators.base import Estimator, completed
@@ -19,6 +18,7 @@ from mimodet.receivers.estimators.smooth import NoiseFinder
 from mimodet.receivers.pieces import detect_again, detect_slots
 from mimodet.receivers.slots import Slots
 from mimodet.receivers.turbo import Feedback, Turbo
+from mimodet.runtime.ahead import Job
 
 Passes = Annotated[int, Field(ge=1, le=101)]
 

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers
 from mimodet.channels.base import Channel
 from mimodet.channels.registry import CHANNELS
 from mimodet.coding.users import choose_users, multiplex_of
+from mimodet.common.arrays import Numbers, as_numbers
+from mimodet.common.limits import check_antennas, check_memory
 from mimodet.engine.detection import Detection
 from mimodet.engine.request import as_seed
-from mimodet.limits import check_antennas, check_memory
 from mimodet.modulation.grid import Grid
 from mimodet.modulation.patterns import pattern_of
-from mimodet.parts import classes_of, is_built_in
+from mimodet.parts.kinds import classes_of, is_built_in
 from mimodet.receivers.base import Receiver, run_receiver
 from mimodet.receivers.caveats import Kept, find_mix_ups, mix_up_caveats, network_caveats, unused
 from mimodet.receivers.estimators.registry import ESTIMATORS

@@ -5,8 +5,9 @@ import warnings
 from typing import Any, NamedTuple
 
 from mimodet.engine.base import Detector
-from mimodet.options import option_names
-from mimodet.parts import Kind, build, classes_of, known_name
+from mimodet.parts.kinds import Kind, build, classes_of, known_name
+from mimodet.parts.options import option_names
+from mimodet.parts.specs import parse, with_commas, write
 from mimodet.receivers.base import Receiver
 from mimodet.receivers.blocks.registry import METHODS  # noqa: F401 - Its names are for -d too.
 from mimodet.receivers.estimate import ChannelEstimate
@@ -15,7 +16,6 @@ from mimodet.receivers.estimators.registry import ESTIMATORS
 from mimodet.receivers.joint import Joint
 from mimodet.receivers.pipeline import Pipeline
 from mimodet.receivers.slots import Slots
-from mimodet.specs import parse, with_commas, write
 
 __all__ = ["RECEIVERS", "ChannelEstimate", "Choice", "Estimator", "Receiver", "Slots", "choose"]
 

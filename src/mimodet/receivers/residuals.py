@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, as_numbers, unbroadcast
+from mimodet.common.arrays import Numbers, as_numbers, unbroadcast
+from mimodet.common.limits import check_memory
 from mimodet.detectors.linear.lmmse import LMMSE
 from mimodet.engine.detection import Detection
 from mimodet.engine.plausibility import find_contradictions
 from mimodet.engine.request import Request, make_request
 from mimodet.engine.whitening import whiten
-from mimodet.limits import check_memory
 from mimodet.modulation.constellation import Constellation
 
 _FEWEST = 4  # Vectors on a channel, for each antenna. Whitening by so few costs about 1.2 dB.

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
 from mimodet.channels.base import Channel
 from mimodet.channels.slots import SlotChannel
 from mimodet.coding.multiplex import Multiplex
+from mimodet.common.arrays import Numbers, read_only
 from mimodet.modulation.constellation import Modulation, by_stream
 from mimodet.modulation.grid import Grid
-from mimodet.parts import is_built_in
+from mimodet.parts.kinds import is_built_in
 
 
 class Truth(NamedTuple):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.coding.base import LARGEST_LLR, Decoded
 from mimodet.coding.multiplex import Multiplex
+from mimodet.common.arrays import Numbers
 from mimodet.engine.detection import Detection
 
 

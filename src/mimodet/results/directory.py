@@ -14,13 +14,13 @@ from pydantic import TypeAdapter, ValidationError
 
 from mimodet.formats.atomic import despite_held_files, pending, write_text
 from mimodet.formats.text import read_text
+from mimodet.parts.revisions import Record
+from mimodet.parts.specs import as_text
 from mimodet.results import format_1
 from mimodet.results.best_mcs import best_mcs, mcs_columns
 from mimodet.results.resuming import OtherExperiment, merge
 from mimodet.results.tables import Table, to_csv
 from mimodet.results.views import View
-from mimodet.revisions import Record
-from mimodet.specs import as_text
 
 FORMAT = 5
 STATE, SUPERSEDED = "run.json", "superseded.csv"

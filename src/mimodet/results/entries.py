@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from scipy import special
 
+from mimodet.parts.revisions import Record
 from mimodet.results.comparisons import Reading, Span
 from mimodet.results.counts import FORMULA, RISK, LostBits, Sums, Tally
-from mimodet.revisions import Record
 
 Value = bool | float | int | str | None
 

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mimodet.revisions import Record
+from mimodet.parts.revisions import Record
 
 
 @cache

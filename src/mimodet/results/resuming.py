@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
+from mimodet.parts.revisions import Record
 from mimodet.results.entries import Entry
 from mimodet.results.tables import Table
-from mimodet.revisions import Record
 
 Parts = dict[str, Record]
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from mimodet.engine.ledger import Spent
-from mimodet.options import Rate, convert, unknown
+from mimodet.parts.options import Rate, convert, unknown
+from mimodet.parts.revisions import Record
 from mimodet.results.comparisons import Curve, Span, gain, point_needed, ratio, slope
 from mimodet.results.counts import COUNTING, Sums
 from mimodet.results.entries import (
@@ -24,7 +25,6 @@ from mimodet.results.entries import (
     falling_target,
 )
 from mimodet.results.sentences import in_words
-from mimodet.revisions import Record
 
 Row = dict[str, Any]
 _COLUMNS = {*METRICS, "detector", "vectors", "block", "stream", "accepted", "paired", "cut_short"}

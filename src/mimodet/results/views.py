@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from mimodet.options import Decibels, Options, Rate, Setting, convert, option_names, unknown
+from mimodet.parts.options import Decibels, Options, Rate, Setting, convert, option_names, unknown
 from mimodet.results.best_mcs import BIT_RATES, best_mcs, mcs_columns
 from mimodet.results.entries import METRICS, RATES, THROUGHPUTS, target_in_words
 from mimodet.results.tables import Row, Table

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from mimodet.detectors.learned import domain
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.unfolded import Unfolded
+from mimodet.parts.uses import Use, offered, without_effect
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_algorithms
-from mimodet.uses import Use, offered, without_effect
 
 
 def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from mimodet.kernels.blas_threads import serial_blas
 from mimodet.links.base import Link
 from mimodet.links.rare.ladders import AT_ONCE, Route, climb, find_route
 from mimodet.results.counts import SPLITTING, Sums, Tally
+from mimodet.runtime.blas_threads import serial_blas
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.schedule import Cell, Task
 

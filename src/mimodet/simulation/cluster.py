@@ -13,9 +13,9 @@ from importlib import import_module
 from typing import Any
 
 import mimodet
-from mimodet.extras import require
-from mimodet.kernels.threads import threads
-from mimodet.progress import console
+from mimodet.common.extras import require
+from mimodet.common.progress import console
+from mimodet.runtime.threads import threads
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_algorithms, curve_parts
 from mimodet.simulation.schedule import Task

@@ -12,16 +12,16 @@ import numpy as np
 
 from mimodet import nr
 from mimodet.channels.traced import Traced
+from mimodet.common.progress import Report
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.stock import shipped_weights
 from mimodet.engine.base import Detector
 from mimodet.engine.samples import Sample
-from mimodet.kernels import ahead, threads
-from mimodet.kernels.cache import KernelCache
 from mimodet.modulation.psk import PSK
 from mimodet.modulation.qam import QAM
-from mimodet.parts import KINDS, is_built_in, known_name
-from mimodet.progress import Report
+from mimodet.parts.kinds import KINDS, is_built_in, known_name
+from mimodet.runtime import ahead, threads
+from mimodet.runtime.cache import KernelCache
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.runner import simulate
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mimodet.channels.choice import ChannelChoice
 from mimodet.files.grids import ARRAYS, grid_options
 from mimodet.formats.settings import read_settings
-from mimodet.options import (
+from mimodet.parts.options import (
     option_names,
     unknown,
 )

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mimodet.specs import parse, with_commas, write
+from mimodet.parts.specs import parse, with_commas, write
 
 
 def beside(folder: Path, name: str) -> str:

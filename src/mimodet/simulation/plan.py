@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from mimodet.channels.choice import open_channel, read_source, size_of
 from mimodet.channels.rayleigh import Rayleigh
 from mimodet.coding.users import choose_users
+from mimodet.common.limits import MAX_POINTS, check_memory
 from mimodet.engine.base import Detector
 from mimodet.files.constellations import choose_modulation
-from mimodet.limits import MAX_POINTS, check_memory
 from mimodet.links.base import Link
 from mimodet.links.blocks import BlockLink
 from mimodet.links.bounds import BOUNDS, LargeSystem
@@ -21,10 +21,10 @@ from mimodet.links.harq import HarqLink
 from mimodet.links.rare.population import gaussians_of
 from mimodet.links.slots import SlotLink
 from mimodet.modulation.qam import square_qam
-from mimodet.options import unknown
-from mimodet.parts import kind_of
+from mimodet.parts.kinds import kind_of
+from mimodet.parts.options import unknown
+from mimodet.parts.revisions import Algorithm
 from mimodet.receivers.registry import Choice, choose
-from mimodet.revisions import Algorithm
 from mimodet.simulation import sweeps
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.settings import Spec

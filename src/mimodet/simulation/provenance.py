@@ -15,8 +15,8 @@ from mimodet.links.base import Link
 from mimodet.links.bounds import Bound
 from mimodet.links.slots import SlotLink
 from mimodet.modulation.constellation import Constellation
-from mimodet.options import Options, option_names
-from mimodet.revisions import Algorithm, Record, hash_file
+from mimodet.parts.options import Options, option_names
+from mimodet.parts.revisions import Algorithm, Record, hash_file
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Plan
 

@@ -10,7 +10,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from mimodet.progress import Report, progress_bars
+from mimodet.common.progress import Report, progress_bars
+from mimodet.parts.uses import Use
 from mimodet.results.counts import Tally
 from mimodet.results.directory import open_directory
 from mimodet.results.entries import SHARE_METRICS, USUAL_SHARE, Entry
@@ -24,7 +25,6 @@ from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Plan, make_plan
 from mimodet.simulation.schedule import Cell, Schedule, Task
 from mimodet.simulation.workers import Workers, local_workers
-from mimodet.uses import Use
 
 Budgets = Mapping[tuple[str, Any, float], int]  # By label, swept value and point.
 

@@ -12,11 +12,11 @@ from mimodet.engine.base import Detector
 from mimodet.files.constellations import Choice, as_setting, choose_modulation
 from mimodet.files.grids import GridChoice, choose_grid
 from mimodet.impairments.registry import IMPAIRMENTS, Impairment
-from mimodet.kernels.threads import ThreadCount
 from mimodet.links.harq import Harq
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.grid import Grid
-from mimodet.options import (
+from mimodet.parts.kinds import build
+from mimodet.parts.options import (
     Count,
     Decibels,
     NonNegative,
@@ -26,12 +26,12 @@ from mimodet.options import (
     Setting,
     convert,
 )
-from mimodet.parts import build
-from mimodet.ranges import expand
+from mimodet.parts.ranges import expand
+from mimodet.parts.specs import leading
+from mimodet.parts.uses import Use
 from mimodet.receivers.blocks.base import Method
 from mimodet.receivers.registry import Estimator, Receiver
-from mimodet.specs import leading
-from mimodet.uses import Use
+from mimodet.runtime.threads import ThreadCount
 
 Blocks = Annotated[int, Field(ge=1, le=10_000)]
 Budget = Annotated[int, Field(ge=1, le=10**13)]

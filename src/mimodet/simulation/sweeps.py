@@ -13,13 +13,13 @@ from mimodet.files.constellations import identify
 from mimodet.impairments.registry import IMPAIRMENTS
 from mimodet.links.base import Link
 from mimodet.links.harq import Harq
-from mimodet.options import option_names, unknown
-from mimodet.ranges import expand
+from mimodet.parts.options import option_names, unknown
+from mimodet.parts.ranges import expand
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.specs import as_text, parse, write
 from mimodet.receivers.estimators.registry import ESTIMATORS
 from mimodet.receivers.registry import Choice, stated_paths
-from mimodet.revisions import Algorithm
 from mimodet.simulation.experiment import Experiment
-from mimodet.specs import as_text, parse, write
 
 Value = float | int | str | None
 

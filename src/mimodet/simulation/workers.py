@@ -5,9 +5,9 @@ from concurrent.futures import wait
 from contextlib import contextmanager
 from typing import Any
 
-from mimodet.kernels import threads
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.stopping import abandon_on_exit
+from mimodet.runtime import threads
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.stopping import abandon_on_exit
 from mimodet.simulation.schedule import Task
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mimodet.options import Options, Positive
+from mimodet.parts.options import Options, Positive
 from mimodet.results import comparisons
 from mimodet.results.comparisons import Curve, Reading, Span
 from mimodet.results.counts import RISK

@@ -8,18 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors import registry
 from mimodet.detectors.learned.system import System
 from mimodet.detectors.learned.unfolded import Unfolded
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.compile import working_time
-from mimodet.kernels.threads import threads
-from mimodet.options import Count, Decibels, Options
+from mimodet.parts.options import Count, Decibels, Options
 from mimodet.receivers.blocks.base import LabelledBlock
 from mimodet.receivers.blocks.registry import as_method, detector_or_method
 from mimodet.results.counts import Sums
 from mimodet.results.tables import Row
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.compile import working_time
+from mimodet.runtime.threads import threads
 from mimodet.studies.claims import Data
 from mimodet.training.settings import Settings
 

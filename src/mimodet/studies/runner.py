@@ -6,16 +6,16 @@ from typing import Any
 
 import tomli_w
 
-from mimodet.extras import require
+from mimodet.common.extras import require
+from mimodet.common.progress import console
 from mimodet.formats.atomic import despite_held_files, write_text
 from mimodet.formats.settings import read_settings
-from mimodet.kernels.threads import threads as use_threads
-from mimodet.parts import build
-from mimodet.progress import console
+from mimodet.parts.kinds import build
 from mimodet.results import plots
 from mimodet.results.directory import lock_directory
 from mimodet.results.tables import Table, to_csv
 from mimodet.results.views import Picture, Series, View, x_column
+from mimodet.runtime.threads import threads as use_threads
 from mimodet.simulation import experiment, runner
 from mimodet.simulation.experiment import Experiment
 from mimodet.studies import probes, report

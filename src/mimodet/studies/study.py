@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import Field, StringConstraints
 
 from mimodet.formats.settings import read_settings
-from mimodet.options import Options, option_names, unknown
+from mimodet.parts.options import Options, option_names, unknown
 from mimodet.studies.claims import Claim
 
 FORMAT = 1

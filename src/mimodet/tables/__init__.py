@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
+from mimodet.common.arrays import Numbers, read_only
 
 
 @cache

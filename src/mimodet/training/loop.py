@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from mimodet.channels.recorded import Recorded
+from mimodet.common.extras import require
+from mimodet.common.progress import console, progress_bars
 from mimodet.detectors import DETECTORS, registry
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.mmnet import MMNet
 from mimodet.engine.base import Detector
-from mimodet.extras import require
-from mimodet.kernels import threads
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.options import option_names, unknown
-from mimodet.progress import console, progress_bars
+from mimodet.parts.options import option_names, unknown
+from mimodet.runtime import threads
+from mimodet.runtime.blas_threads import serial_blas
 from mimodet.training.settings import Settings
 
 

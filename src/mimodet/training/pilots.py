@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
+from mimodet.common.extras import serial_torch
 from mimodet.detectors.learned.descent import Descent
 from mimodet.detectors.learned.mmnet import MMNet
 from mimodet.detectors.learned.module import torch_system
 from mimodet.detectors.learned.unfolded import Unfolded
-from mimodet.extras import serial_torch
 from mimodet.modulation.qam import QAM
 from mimodet.training.recipes import recipe_for
 

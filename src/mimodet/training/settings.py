@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.choice import ChannelChoice, channel_files, open_channel, size_of
+from mimodet.common.arrays import Numbers
+from mimodet.common.limits import MAX_TX
 from mimodet.files.constellations import choose_modulation
-from mimodet.kernels.random import make_key
-from mimodet.kernels.threads import ThreadCount
-from mimodet.limits import MAX_TX
+from mimodet.lanes.random import make_key
 from mimodet.modulation.qam import QAM, square_qam
-from mimodet.options import Count, Decibels, Positive, Seed, Setting, convert, option_names
-from mimodet.ranges import expand
+from mimodet.parts.options import Count, Decibels, Positive, Seed, Setting, convert, option_names
+from mimodet.parts.ranges import expand
+from mimodet.runtime.threads import ThreadCount
 
 Snrs = str | float | Iterable[float]  # dB: one, "low:high" for any between, or a list to draw from.
 Streams = str | int | Iterable[int] | None  # Likewise.

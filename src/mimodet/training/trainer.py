@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from mimodet.common.limits import check_memory
+from mimodet.common.progress import Report
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.descent import Descent
 from mimodet.detectors.learned.domain import coupling, sample_size
@@ -18,10 +20,8 @@ from mimodet.detectors.learned.system import System, Tensor
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.files.weights import About, Weights, load_tensors, save_tensors, save_weights
 from mimodet.formats.atomic import despite_held_files
-from mimodet.kernels.random import make_key
-from mimodet.limits import check_memory
-from mimodet.options import annotations, convert, unknown
-from mimodet.progress import Report
+from mimodet.lanes.random import make_key
+from mimodet.parts.options import annotations, convert, unknown
 from mimodet.training.models import Budget, ModuleModel, Outcome, UnfoldedModel
 from mimodet.training.recipes import Recipe
 from mimodet.training.settings import Settings

@@ -14,8 +14,8 @@ from pydantic import Field
 from mimodet.coding.base import Bits, Code, Decoded
 from mimodet.coding.ldpc import decoder, encoder
 from mimodet.coding.ldpc.graph import LONGEST, Graph, usual_base
-from mimodet.kernels.ahead import Job
-from mimodet.options import Count
+from mimodet.parts.options import Count
+from mimodet.runtime.ahead import Job
 
 SHORTEST, HIGHEST_RATE = 12, 0.95
 _MOST_CODED_BITS = 1 << 20

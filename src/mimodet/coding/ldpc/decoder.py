@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
 from mimodet.coding.base import LARGEST_LLR, Bits, Decoded
 from mimodet.coding.ldpc.graph import Graph
 from mimodet.coding.ldpc.layout import (
@@ -25,11 +24,12 @@ from mimodet.coding.ldpc.layout import (
     repeat_start,
     words_together,
 )
-from mimodet.kernels.arrays import Array, fill, width, window
-from mimodet.kernels.compile import helper, inline, kernel
-from mimodet.kernels.maths import broadcast, excess, high_product, lane_bits, minimum
-from mimodet.kernels.simd import Lanes, where
-from mimodet.kernels.stopping import is_set, stop_flag
+from mimodet.common.arrays import Numbers, read_only
+from mimodet.lanes.arrays import Array, fill, width, window
+from mimodet.lanes.maths import broadcast, excess, high_product, lane_bits, minimum
+from mimodet.lanes.simd import Lanes, where
+from mimodet.runtime.compile import helper, inline, kernel
+from mimodet.runtime.stopping import is_set, stop_flag
 
 _UNIT = 25
 LARGEST_MESSAGE = 1000

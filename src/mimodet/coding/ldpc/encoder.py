@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers, read_only
 from mimodet.coding.base import Bits
 from mimodet.coding.ldpc.graph import CORE_ROWS, Graph
 from mimodet.coding.ldpc.layout import (
@@ -16,8 +15,9 @@ from mimodet.coding.ldpc.layout import (
     repeat_start,
     words_together,
 )
-from mimodet.kernels.arrays import Array, fill, window
-from mimodet.kernels.compile import kernel
+from mimodet.common.arrays import Numbers, read_only
+from mimodet.lanes.arrays import Array, fill, window
+from mimodet.runtime.compile import kernel
 
 
 def encode(graph: Graph, bits: Bits, out: Bits) -> None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.tables import table
 
 CORE_ROWS = 4  # These fix four parity columns together. Each later row adds a column of its own.

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.coding.ldpc.graph import Graph
-from mimodet.kernels.arrays import Array, set_window, width
-from mimodet.kernels.bundles import Bundle
-from mimodet.kernels.compile import inline
-from mimodet.kernels.memory import LaneArray, full_width
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.arrays import Array, set_window, width
+from mimodet.lanes.bundles import Bundle
+from mimodet.lanes.memory import LaneArray, full_width
+from mimodet.runtime.compile import inline
 
 WIDTH = full_width(np.int16)
 _INT16 = np.dtype(np.int16)

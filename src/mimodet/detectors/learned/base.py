@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.arrays import Numbers, Rows
+from mimodet.common.arrays import Numbers, Rows
+from mimodet.common.extras import require
 from mimodet.counting.arrays import Watch
 from mimodet.detectors.learned import domain, stock
 from mimodet.engine import candidates
@@ -20,16 +21,15 @@ from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
-from mimodet.extras import require
 from mimodet.files.weights import Weights, load_weights
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import measure_variance
+from mimodet.inference.beliefs import measure_variance
+from mimodet.lanes.batch import Batch, Needs
 from mimodet.modulation.constellation import Constellation, Modulation
 from mimodet.modulation.qam import QAM, square_qam
-from mimodet.options import Count, annotations, convert, option_names
-from mimodet.parts import is_built_in
-from mimodet.revisions import Record, hash_source
-from mimodet.specs import as_text, write
+from mimodet.parts.kinds import is_built_in
+from mimodet.parts.options import Count, annotations, convert, option_names
+from mimodet.parts.revisions import Record, hash_source
+from mimodet.parts.specs import as_text, write
 
 if TYPE_CHECKING:
     import torch

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.learned.system import Parameters
 
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels import registry as channels
+from mimodet.common.arrays import Numbers
 from mimodet.files.weights import About
 
 _FAR_SNR = 5.0  # dB. 7 dB below its range, oampnet loses every block where lmmse loses a fifth.

@@ -6,16 +6,16 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.detectors.learned.unfolded import CompiledNetwork
 from mimodet.detectors.linear import iterative
 from mimodet.detectors.linear.cg import SPLITTINGS
 from mimodet.detectors.linear.iterative import apply_system, clip_iterate, precondition, set_scale
-from mimodet.kernels.arrays import as_complex, as_real, copy, fill, real_zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import broadcast
+from mimodet.lanes.arrays import as_complex, as_real, copy, fill, real_zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import broadcast
+from mimodet.runtime.compile import kernel
 
 
 @dataclass(frozen=True)

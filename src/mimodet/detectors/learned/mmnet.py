@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mimodet.common.extras import require, serial_torch
 from mimodet.counting.arrays import Uncounted, Watch
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.problem import Problem
-from mimodet.extras import require, serial_torch
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import QAM
-from mimodet.options import Count, Positive
+from mimodet.parts.options import Count, Positive
 
 LAYERS = 10
 

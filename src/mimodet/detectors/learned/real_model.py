@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
+from mimodet.common.extras import require
 from mimodet.detectors.learned.system import Tensor, real_matrix, real_vector
-from mimodet.extras import require
 from mimodet.modulation.qam import QAM, square_qam
 
 
@@ -51,7 +51,7 @@ class RealModel:
         """The Gaussian through which each coordinate is seen, as a mean and a variance.
 
         The others have the priors exp(shift·x − precision·x²/2). This is LMMSE without its bias.
-        The limits keep the digits that the subtractions need, as in kernels/cavity.py.
+        The limits keep the digits that the subtractions need, as in inference/cavity.py.
         """
         torch, diagonal = self._torch, self.gram.diagonal(0, -2, -1)
         eps, strongest = torch.finfo(diagonal.dtype).eps, diagonal.amax(-1, keepdim=True) + 1e-6

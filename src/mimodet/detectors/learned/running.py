@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from mimodet.common.extras import serial_torch
 from mimodet.detectors.learned.outputs import Belief, check_signs, first_outputs, read
 from mimodet.detectors.learned.real_model import level_moments
 from mimodet.detectors.learned.system import Tensor
 from mimodet.engine.problem import Problem
-from mimodet.extras import serial_torch
 from mimodet.files.weights import Weights
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.stopping import check_wanted
+from mimodet.lanes.batch import Batch
 from mimodet.modulation.qam import QAM
+from mimodet.runtime.stopping import check_wanted
 
 _PAIRS = 1 << 13  # Of streams, over all vectors in one call of a module.
 

@@ -8,7 +8,7 @@ import numpy as np
 from mimodet.detectors.learned.system import Layer, Parameters, System
 from mimodet.detectors.learned.unfolded import CompiledNetwork
 from mimodet.detectors.message_passing.hs import relax
-from mimodet.kernels.batch import Batch
+from mimodet.lanes.batch import Batch
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import check_qpsk
 

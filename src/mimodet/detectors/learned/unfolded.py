@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from mimodet.common.extras import require
 from mimodet.counting.arrays import Watch
 from mimodet.counting.code import Copier
 from mimodet.detectors.learned.base import Network
@@ -16,12 +17,11 @@ from mimodet.engine.base import Detector, LaneDetector
 from mimodet.engine.chunks import Chunk, Chunking
 from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
-from mimodet.extras import require
 from mimodet.files.weights import About, Weights
-from mimodet.kernels.batch import Batch, Needs
+from mimodet.lanes.batch import Batch, Needs
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import QAM, square_qam
-from mimodet.specs import write
+from mimodet.parts.specs import write
 
 if TYPE_CHECKING:
     import torch

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mimodet.algebra.products import inner
 from mimodet.detectors.linear import iterative
 from mimodet.detectors.linear.iterative import (
     IterativeSolver,
@@ -11,13 +12,12 @@ from mimodet.detectors.linear.iterative import (
     set_scale,
 )
 from mimodet.engine.formulas import Steps
-from mimodet.kernels.arrays import as_complex, copy, fill, real_zeros, zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import any_lane, broadcast, epsilon
-from mimodet.kernels.products import inner
-from mimodet.kernels.simd import where
-from mimodet.options import Count
+from mimodet.lanes.arrays import as_complex, copy, fill, real_zeros, zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import any_lane, broadcast, epsilon
+from mimodet.lanes.simd import where
+from mimodet.parts.options import Count
+from mimodet.runtime.compile import kernel
 
 Preconditioner = Literal["none", "jacobi", "gauss-seidel", "ssor"]
 

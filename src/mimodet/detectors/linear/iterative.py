@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, field
 
+from mimodet.algebra.cholesky import factorise, new_factor
+from mimodet.algebra.products import multiply, solve_lower, solve_upper
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import MAX_MEAN
-from mimodet.kernels.arrays import Array, as_complex, as_real, real_zeros, zeros
-from mimodet.kernels.batch import Batch, set_stream
-from mimodet.kernels.cavity import cavity, rounding_floor
-from mimodet.kernels.cholesky import factorise, new_factor
-from mimodet.kernels.compile import helper, inline, kernel
-from mimodet.kernels.maths import any_lane, broadcast, clip, maximum, squared
-from mimodet.kernels.products import multiply, solve_lower, solve_upper
-from mimodet.kernels.simd import Lanes
+from mimodet.inference.alphabet import MAX_MEAN
+from mimodet.inference.cavity import cavity, rounding_floor
+from mimodet.lanes.arrays import Array, as_complex, as_real, real_zeros, zeros
+from mimodet.lanes.batch import Batch, set_stream
+from mimodet.lanes.maths import any_lane, broadcast, clip, maximum, squared
+from mimodet.lanes.simd import Lanes
+from mimodet.runtime.compile import helper, inline, kernel
 
 # With A = L + D + U, a splitting M is I/ω, D/ω, D/ω + L, D/ω + U or (D + L)D⁻¹(D + U).
 IDENTITY, DIAGONAL, LOWER, UPPER, SYMMETRIC = range(5)

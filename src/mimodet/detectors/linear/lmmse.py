@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
+from mimodet.algebra.cholesky import factorise, new_factor, solve
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.arrays import Array, as_real, copy, real_zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.cavity import cavity, rounding_floor
-from mimodet.kernels.cholesky import factorise, new_factor, solve
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import any_lane, broadcast, maximum
-from mimodet.kernels.unknowns import kind_of_unknowns, load_for_lmmse, new_unknowns, unknown_of
+from mimodet.inference.cavity import cavity, rounding_floor
+from mimodet.inference.unknowns import kind_of_unknowns, load_for_lmmse, new_unknowns, unknown_of
+from mimodet.lanes.arrays import Array, as_real, copy, real_zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import any_lane, broadcast, maximum
 from mimodet.modulation.alphabet import alphabet_of
 from mimodet.modulation.constellation import Modulation
+from mimodet.runtime.compile import kernel
 
 
 @dataclass(frozen=True)

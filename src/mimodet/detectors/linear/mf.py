@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
+from mimodet.algebra.cholesky import entry
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.arrays import as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.beliefs import mean_energy
-from mimodet.kernels.chain import curvature
-from mimodet.kernels.cholesky import entry
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import squared
+from mimodet.inference.beliefs import mean_energy
+from mimodet.inference.chain import curvature
+from mimodet.lanes.arrays import as_real, fill, real_zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import squared
+from mimodet.runtime.compile import kernel
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from mimodet.detectors.linear.iterative import (
     precondition,
 )
 from mimodet.engine.formulas import Steps
-from mimodet.kernels.arrays import as_complex, fill, real_zeros, zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import broadcast
-from mimodet.options import Count, Damping, Positive
+from mimodet.lanes.arrays import as_complex, fill, real_zeros, zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import broadcast
+from mimodet.parts.options import Count, Damping, Positive
+from mimodet.runtime.compile import kernel
 
 Relaxation = Annotated[float, Field(gt=0, lt=2)]
 

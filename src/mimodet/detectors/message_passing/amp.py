@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mimodet.algebra.products import inner, multiply
 from mimodet.detectors.message_passing.basis import InBasis
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk, Chunking
@@ -11,15 +12,14 @@ from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import load_statistics
 from mimodet.engine.problem import Problem, make_problem
 from mimodet.engine.request import Request
-from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import soften_vector, start_from_prior
-from mimodet.kernels.cavity import rounding_floor
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import broadcast, maximum
-from mimodet.kernels.products import inner, multiply
-from mimodet.kernels.stopping import check_wanted
-from mimodet.options import Count, Damping
+from mimodet.inference.beliefs import soften_vector, start_from_prior
+from mimodet.inference.cavity import rounding_floor
+from mimodet.lanes.arrays import as_complex, as_real, fill, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import broadcast, maximum
+from mimodet.parts.options import Count, Damping
+from mimodet.runtime.compile import kernel
+from mimodet.runtime.stopping import check_wanted
 
 
 @dataclass(frozen=True)

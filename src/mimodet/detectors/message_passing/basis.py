@@ -10,13 +10,13 @@ from typing import Literal
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.planar import usual_rows
+from mimodet.common.arrays import Numbers
 from mimodet.engine.base import Detector
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.problem import Problem
 from mimodet.modulation.constellation import Modulation
-from mimodet.options import Count
+from mimodet.parts.options import Count
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,20 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from mimodet.algebra.cholesky import factorise, new_factor, solve
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import GRID, KIND, SIZE
-from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import about, soften_vector, start_from_prior
-from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
-from mimodet.kernels.cholesky import factorise, new_factor, solve
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import broadcast, epsilon, maximum, minimum
-from mimodet.kernels.memory import LaneArray
-from mimodet.kernels.simd import Lanes, where
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, Damping
+from mimodet.inference.alphabet import GRID, KIND, SIZE
+from mimodet.inference.beliefs import about, soften_vector, start_from_prior
+from mimodet.inference.cavity import cavity, rounding_ceiling, rounding_floor
+from mimodet.lanes.arrays import Array, as_real, fill, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import broadcast, epsilon, maximum, minimum
+from mimodet.lanes.memory import LaneArray
+from mimodet.lanes.simd import Lanes, where
+from mimodet.parts.options import Count, Damping
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.algebra.products import multiply
+from mimodet.common.arrays import Numbers
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import MAX_MEAN
-from mimodet.kernels.arrays import as_complex, as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import clip, tanh
-from mimodet.kernels.products import multiply
+from mimodet.inference.alphabet import MAX_MEAN
+from mimodet.lanes.arrays import as_complex, as_real, fill, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import clip, tanh
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import check_qpsk
-from mimodet.options import Count, Positive
+from mimodet.parts.options import Count, Positive
+from mimodet.runtime.compile import kernel
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.message_passing.basis import InBasis
 from mimodet.engine.base import Extrinsic
 from mimodet.engine.chunks import Chunk, Chunking
@@ -12,16 +12,16 @@ from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.loading import lane_tables
 from mimodet.engine.problem import make_problem
 from mimodet.engine.request import Request
-from mimodet.kernels.alphabet import moments
-from mimodet.kernels.arrays import Array, fill, zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import measure_variance
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, broadcast, epsilon, fma, maximum, sum_lanes
-from mimodet.kernels.memory import LaneArray, across_lanes
-from mimodet.kernels.simd import Lanes
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, Damping, NonNegative
+from mimodet.inference.alphabet import moments
+from mimodet.inference.beliefs import measure_variance
+from mimodet.lanes.arrays import Array, fill, zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import any_lane, broadcast, epsilon, fma, maximum, sum_lanes
+from mimodet.lanes.memory import LaneArray, across_lanes
+from mimodet.lanes.simd import Lanes
+from mimodet.parts.options import Count, Damping, NonNegative
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

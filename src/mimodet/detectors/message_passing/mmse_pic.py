@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
+from mimodet.algebra.cholesky import factorise, new_factor, solve
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.arrays import Array, as_real, fill, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import soften_vector, start_from_prior
-from mimodet.kernels.cavity import cavity, rounding_ceiling, rounding_floor
-from mimodet.kernels.cholesky import factorise, new_factor, solve
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import maximum, minimum
-from mimodet.kernels.stopping import is_set
-from mimodet.kernels.unknowns import kind_of_unknowns, new_unknowns, unknown_of
-from mimodet.options import Count, Damping
+from mimodet.inference.beliefs import soften_vector, start_from_prior
+from mimodet.inference.cavity import cavity, rounding_ceiling, rounding_floor
+from mimodet.inference.unknowns import kind_of_unknowns, new_unknowns, unknown_of
+from mimodet.lanes.arrays import Array, as_real, fill, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import maximum, minimum
+from mimodet.parts.options import Count, Damping
+from mimodet.runtime.compile import kernel
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
+from mimodet.algebra.tridiagonal import solve_loaded, tridiagonalise, turn
 from mimodet.engine.base import Extrinsic, LaneDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.arrays import Array, as_complex, as_real, copy, real_zeros, zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import soften_vector, start_from_prior
-from mimodet.kernels.cavity import rounding_ceiling, rounding_floor
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import broadcast, clip, conj, epsilon, maximum
-from mimodet.kernels.simd import Lanes, where
-from mimodet.kernels.stopping import is_set
-from mimodet.kernels.tridiagonal import solve_loaded, tridiagonalise, turn
-from mimodet.options import Count, Damping
+from mimodet.inference.beliefs import soften_vector, start_from_prior
+from mimodet.inference.cavity import rounding_ceiling, rounding_floor
+from mimodet.lanes.arrays import Array, as_complex, as_real, copy, real_zeros, zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import broadcast, clip, conj, epsilon, maximum
+from mimodet.lanes.simd import Lanes, where
+from mimodet.parts.options import Count, Damping
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass
 
+from mimodet.algebra.cholesky import factorise, invert, new_factor
+from mimodet.algebra.products import multiply
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.arrays import as_complex, as_real, copy, fill, real_zeros, zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import levels_of
-from mimodet.kernels.chain import curvature
-from mimodet.kernels.cholesky import factorise, invert, new_factor
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import any_lane, broadcast, clip, maximum, minimum
-from mimodet.kernels.products import multiply
-from mimodet.kernels.simd import where
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, NonNegative, Positive
+from mimodet.inference.beliefs import levels_of
+from mimodet.inference.chain import curvature
+from mimodet.lanes.arrays import as_complex, as_real, copy, fill, real_zeros, zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import any_lane, broadcast, clip, maximum, minimum
+from mimodet.lanes.simd import where
+from mimodet.parts.options import Count, NonNegative, Positive
+from mimodet.runtime.compile import kernel
+from mimodet.runtime.stopping import is_set
 
 _RELAXATION = 1.6
 

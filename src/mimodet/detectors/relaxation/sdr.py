@@ -8,23 +8,23 @@ numbers each. The last row, that of the 1, is the first axis, and is not stored.
 import math
 from dataclasses import dataclass
 
+from mimodet.algebra.cholesky import entry
+from mimodet.algebra.products import inner
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import GRID, KIND, SIZE, START
-from mimodet.kernels.arrays import Array, as_real, fill, on_stack, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.beliefs import levels_of
-from mimodet.kernels.chain import new_chain, record_chain, refresh
-from mimodet.kernels.cholesky import entry
-from mimodet.kernels.compile import helper, inline, kernel
-from mimodet.kernels.maths import any_lane, broadcast, fma, maximum, sqrt, squared
-from mimodet.kernels.products import inner
-from mimodet.kernels.random import normal, philox
-from mimodet.kernels.simd import Lanes, where
-from mimodet.kernels.stopping import is_set
+from mimodet.inference.alphabet import GRID, KIND, SIZE, START
+from mimodet.inference.beliefs import levels_of
+from mimodet.inference.chain import new_chain, record_chain, refresh
+from mimodet.lanes.arrays import Array, as_real, fill, on_stack, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import any_lane, broadcast, fma, maximum, sqrt, squared
+from mimodet.lanes.random import normal, philox
+from mimodet.lanes.simd import Lanes, where
 from mimodet.modulation.alphabet import alphabet_of
 from mimodet.modulation.constellation import Modulation
-from mimodet.options import Count, NonNegative, Restarts
+from mimodet.parts.options import Count, NonNegative, Restarts
+from mimodet.runtime.compile import helper, inline, kernel
+from mimodet.runtime.stopping import is_set
 
 _BLOCK = 4  # Entries of a row that are summed together, in registers.
 

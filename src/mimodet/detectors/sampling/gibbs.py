@@ -7,9 +7,7 @@ from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.arrays import copy, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.chain import (
+from mimodet.inference.chain import (
     REFRESH_SWEEPS,
     curvature,
     move,
@@ -19,9 +17,11 @@ from mimodet.kernels.chain import (
     resolved_noise,
     start_at_mean,
 )
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, Positive
+from mimodet.lanes.arrays import copy, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.parts.options import Count, Positive
+from mimodet.runtime.compile import kernel
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

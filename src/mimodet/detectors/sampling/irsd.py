@@ -9,10 +9,8 @@ from mimodet.detectors.linear.stationary import Relaxation, iterate, jacobi_weig
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import MAX_MEAN
-from mimodet.kernels.arrays import Array, copy, fill, real_zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.chain import (
+from mimodet.inference.alphabet import MAX_MEAN
+from mimodet.inference.chain import (
     REFRESH_SWEEPS,
     Chain,
     assign,
@@ -25,11 +23,13 @@ from mimodet.kernels.chain import (
     resolved_noise,
     start_at_mean,
 )
-from mimodet.kernels.compile import helper, inline, kernel
-from mimodet.kernels.maths import broadcast, clip, log, minimum
-from mimodet.kernels.simd import Lanes
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, Positive, Whole
+from mimodet.lanes.arrays import Array, copy, fill, real_zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import broadcast, clip, log, minimum
+from mimodet.lanes.simd import Lanes
+from mimodet.parts.options import Count, Positive, Whole
+from mimodet.runtime.compile import helper, inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 class _Rules(NamedTuple):

@@ -6,22 +6,22 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
+from mimodet.algebra.tiles import add_products
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import level_step, moments, nearest
-from mimodet.kernels.arrays import Array, as_real, fill, flat, on_stack, part, real_zeros, zeros
-from mimodet.kernels.batch import Batch, Needs
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.chain import new_chain, record_chain, refresh, resolved_noise
-from mimodet.kernels.compile import kernel, step
-from mimodet.kernels.maths import any_lane, broadcast, clip, conj, fma, maximum, rint, sqrt, tanh
-from mimodet.kernels.memory import LaneArray
-from mimodet.kernels.simd import where
-from mimodet.kernels.stopping import is_set
-from mimodet.kernels.tiles import add_products
-from mimodet.options import Positive
+from mimodet.inference.alphabet import level_step, moments, nearest
+from mimodet.inference.chain import new_chain, record_chain, refresh, resolved_noise
+from mimodet.lanes.arrays import Array, as_real, fill, flat, on_stack, part, real_zeros, zeros
+from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.maths import any_lane, broadcast, clip, conj, fma, maximum, rint, sqrt, tanh
+from mimodet.lanes.memory import LaneArray
+from mimodet.lanes.simd import where
+from mimodet.parts.options import Positive
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.compile import kernel, step
+from mimodet.runtime.stopping import is_set
 
 _FIRST_SIGMA, _LAST_SIGMA, _STEP = 1.0, 0.01, 0.3  # As in the authors' code.
 

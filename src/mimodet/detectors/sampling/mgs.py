@@ -16,10 +16,8 @@ from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.rounds import in_rounds
-from mimodet.kernels.alphabet import level_number, nearest
-from mimodet.kernels.arrays import Array, real_zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.chain import (
+from mimodet.inference.alphabet import level_number, nearest
+from mimodet.inference.chain import (
     REFRESH_SWEEPS,
     Chain,
     assign,
@@ -33,11 +31,13 @@ from mimodet.kernels.chain import (
     resolved_noise,
     start_at_mean,
 )
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, broadcast, exp, maximum, minimum
-from mimodet.kernels.simd import Lanes, where
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, Fraction, NonNegative, Restarts
+from mimodet.lanes.arrays import Array, real_zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import any_lane, broadcast, exp, maximum, minimum
+from mimodet.lanes.simd import Lanes, where
+from mimodet.parts.options import Count, Fraction, NonNegative, Restarts
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 class _Rules(NamedTuple):

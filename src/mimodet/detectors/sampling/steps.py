@@ -1,14 +1,14 @@
 """The random steps that the samplers are built from."""
 
 from mimodet.engine.formulas import Steps
-from mimodet.kernels.alphabet import MAX_MEAN, level_at, log_ratio, nearest
-from mimodet.kernels.arrays import Array, real_zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.chain import Chain, curvature, refresh
-from mimodet.kernels.compile import helper, inline
-from mimodet.kernels.maths import broadcast, clip, exp, log, make_complex, minimum, rint
-from mimodet.kernels.random import normal, philox, uniform
-from mimodet.kernels.simd import Lanes, where
+from mimodet.inference.alphabet import MAX_MEAN, level_at, log_ratio, nearest
+from mimodet.inference.chain import Chain, curvature, refresh
+from mimodet.lanes.arrays import Array, real_zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import broadcast, clip, exp, log, make_complex, minimum, rint
+from mimodet.lanes.random import normal, philox, uniform
+from mimodet.lanes.simd import Lanes, where
+from mimodet.runtime.compile import helper, inline
 
 
 def cost_of_sweep(steps: Steps) -> float:

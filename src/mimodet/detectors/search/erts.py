@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.linear.lmmse import equalise
 from mimodet.detectors.sampling import steps as sampling
 from mimodet.engine.candidates import CandidateDetector
@@ -17,16 +17,16 @@ from mimodet.engine.scalar import (
     real_gram,
     record_candidate,
 )
-from mimodet.kernels.alphabet import level_number
-from mimodet.kernels.arrays import Array
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.chain import quality, resolved_noise
-from mimodet.kernels.compile import helper, inline, kernel
-from mimodet.kernels.maths import broadcast, first_lane, min_lanes
-from mimodet.kernels.memory import LaneArray, full_width
-from mimodet.kernels.simd import where
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count, NonNegative, Restarts
+from mimodet.inference.alphabet import level_number
+from mimodet.inference.chain import quality, resolved_noise
+from mimodet.lanes.arrays import Array
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import broadcast, first_lane, min_lanes
+from mimodet.lanes.memory import LaneArray, full_width
+from mimodet.lanes.simd import where
+from mimodet.parts.options import Count, NonNegative, Restarts
+from mimodet.runtime.compile import helper, inline, kernel
+from mimodet.runtime.stopping import is_set
 
 # Rows of the state, each with an entry per coordinate. Moving a coordinate down or up a level
 # changes the cost by curvature ± 2·step·gradient, and is tabu until the given move.

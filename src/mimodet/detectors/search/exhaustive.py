@@ -5,14 +5,14 @@ the levels of each axis, rather than over all pairs of points.
 """
 
 from mimodet.engine.formulas import Steps
-from mimodet.kernels.alphabet import GRID, KIND, SIZE
-from mimodet.kernels.arrays import Array, fill, part, real_zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.beliefs import about, levels_of, soften
-from mimodet.kernels.cavity import rounding_floor
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import broadcast, conj, exp, fma, log, make_complex, maximum
-from mimodet.kernels.simd import Lanes, where
+from mimodet.inference.alphabet import GRID, KIND, SIZE
+from mimodet.inference.beliefs import about, levels_of, soften
+from mimodet.inference.cavity import rounding_floor
+from mimodet.lanes.arrays import Array, fill, part, real_zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import broadcast, conj, exp, fma, log, make_complex, maximum
+from mimodet.lanes.simd import Lanes, where
+from mimodet.runtime.compile import inline, kernel
 
 MOST_STREAMS = 2
 

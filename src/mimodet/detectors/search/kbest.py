@@ -6,14 +6,14 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
+from mimodet.common.limits import check_memory
 from mimodet.detectors.search.tree import Tree, branch, cost_of_tree, new_tree, prepare_tree
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
-from mimodet.kernels.arrays import set_window, width, window
-from mimodet.kernels.batch import Needs
-from mimodet.kernels.compile import inline, kernel, step
-from mimodet.kernels.maths import (
+from mimodet.lanes.arrays import set_window, width, window
+from mimodet.lanes.batch import Needs
+from mimodet.lanes.maths import (
     broadcast,
     count_bits,
     exp,
@@ -26,11 +26,11 @@ from mimodet.kernels.maths import (
     squared,
     sum_lanes,
 )
-from mimodet.kernels.simd import where
-from mimodet.kernels.stopping import is_set
-from mimodet.limits import check_memory
+from mimodet.lanes.simd import where
 from mimodet.modulation.alphabet import alphabet_of
 from mimodet.modulation.constellation import Modulation
+from mimodet.runtime.compile import inline, kernel, step
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,16 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.search.tree import new_tree, prepare_tree
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector
-from mimodet.kernels.alphabet import GRID, KIND
-from mimodet.kernels.batch import Needs
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.stopping import is_set
+from mimodet.inference.alphabet import GRID, KIND
+from mimodet.lanes.batch import Needs
 from mimodet.modulation.alphabet import alphabet_of
 from mimodet.modulation.constellation import Modulation
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

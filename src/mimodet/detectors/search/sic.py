@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.algebra.cholesky import factorise, invert, new_factor, solve
+from mimodet.common.arrays import Numbers
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.kernels.alphabet import IS_REAL, MAX_MEAN, START
-from mimodet.kernels.arrays import Array, as_real, copy, fill, on_stack, real_zeros, zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.beliefs import about, slice_some, soften_some
-from mimodet.kernels.cavity import cavity, rounding_floor
-from mimodet.kernels.cholesky import factorise, invert, new_factor, solve
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, broadcast, clip, conj, fma, maximum, squared
-from mimodet.kernels.simd import Lanes, where
-from mimodet.kernels.unknowns import kind_of_unknowns, load_for_lmmse, new_unknowns, unknown_of
+from mimodet.inference.alphabet import IS_REAL, MAX_MEAN, START
+from mimodet.inference.beliefs import about, slice_some, soften_some
+from mimodet.inference.cavity import cavity, rounding_floor
+from mimodet.inference.unknowns import kind_of_unknowns, load_for_lmmse, new_unknowns, unknown_of
+from mimodet.lanes.arrays import Array, as_real, copy, fill, on_stack, real_zeros, zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import any_lane, broadcast, clip, conj, fma, maximum, squared
+from mimodet.lanes.simd import Lanes, where
+from mimodet.runtime.compile import inline, kernel
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.search.tree import (
     Tree,
     branch_costs,
@@ -16,11 +16,11 @@ from mimodet.detectors.search.tree import (
 )
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, ScalarDetector, record_candidate
-from mimodet.kernels.alphabet import MASK
-from mimodet.kernels.batch import Needs
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.stopping import is_set
-from mimodet.options import Count
+from mimodet.inference.alphabet import MASK
+from mimodet.lanes.batch import Needs
+from mimodet.parts.options import Count
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.scalar import ScalarBatch, real_gram
-from mimodet.kernels.alphabet import KIND, LEADING, SIZE, START, TIED
-from mimodet.kernels.compile import inline, step
+from mimodet.inference.alphabet import KIND, LEADING, SIZE, START, TIED
+from mimodet.runtime.compile import inline, step
 
 
 class Tree(NamedTuple):

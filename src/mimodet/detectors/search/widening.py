@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.search.kbest import (
     Beam,
     Paths,
@@ -21,15 +21,15 @@ from mimodet.detectors.search.kbest import (
 )
 from mimodet.detectors.search.tree import Tree, grow_tree, new_tree, set_alpha
 from mimodet.engine.scalar import ScalarBatch, as_scalars
-from mimodet.kernels.alphabet import GRID, KIND, LEADING, TIED, nearest
-from mimodet.kernels.arrays import Array, part, real_zeros
-from mimodet.kernels.batch import Batch
-from mimodet.kernels.beliefs import about, levels_of, score_levels
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.maths import any_lane, broadcast, exp, log, maximum, squared
-from mimodet.kernels.memory import LaneArray
-from mimodet.kernels.simd import Lanes, Mask, where
-from mimodet.kernels.stopping import is_set
+from mimodet.inference.alphabet import GRID, KIND, LEADING, TIED, nearest
+from mimodet.inference.beliefs import about, levels_of, score_levels
+from mimodet.lanes.arrays import Array, part, real_zeros
+from mimodet.lanes.batch import Batch
+from mimodet.lanes.maths import any_lane, broadcast, exp, log, maximum, squared
+from mimodet.lanes.memory import LaneArray
+from mimodet.lanes.simd import Lanes, Mask, where
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import is_set
 
 
 class _Rung(NamedTuple):

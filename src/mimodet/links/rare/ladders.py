@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.stopping import check_wanted
+from mimodet.common.arrays import Numbers
 from mimodet.links.base import Link
 from mimodet.links.rare.population import NOISE, Mover, Population, adopt, joined, picked
+from mimodet.runtime.stopping import check_wanted
 
 SIZE, AT_ONCE = 256, 4  # Draws on a ladder, and ladders that share each call of the receiver.
 # From 0.2 to 0.6 and from 6 to 24 moves, variance times work stayed within its own noise, a factor

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
+from mimodet.common.arrays import Numbers
 from mimodet.engine.request import Placement
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.maths import count_bits
+from mimodet.lanes.maths import count_bits
 from mimodet.links.base import Link
+from mimodet.runtime.compile import kernel
 
 Population = dict[str, Numbers]  # A row for each draw. Gaussians are [draws, numbers], complex64.
 

@@ -7,15 +7,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mimodet.arrays import Numbers, as_numbers, check_finite
 from mimodet.coding.base import Bits
 from mimodet.coding.frames import Frame
 from mimodet.coding.multiplex import Multiplex
+from mimodet.common.arrays import Numbers, as_numbers, check_finite
+from mimodet.common.limits import check_antennas
 from mimodet.engine.detection import Detection
-from mimodet.limits import check_antennas
 from mimodet.modulation.constellation import Constellation
-from mimodet.options import Fraction
-from mimodet.revisions import Algorithm
+from mimodet.parts.options import Fraction
+from mimodet.parts.revisions import Algorithm
 
 
 class LabelledBlock(NamedTuple):

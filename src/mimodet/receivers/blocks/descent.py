@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.compile import inline, kernel
-from mimodet.kernels.stopping import check_wanted, is_set, stop_flag
+from mimodet.common.arrays import Numbers
 from mimodet.receivers.blocks.gradients import Block, gradient, meta_gradient
+from mimodet.runtime.compile import inline, kernel
+from mimodet.runtime.stopping import check_wanted, is_set, stop_flag
 
 
 class Rule(NamedTuple):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.learned.lcgnet import LcgNet
 from mimodet.detectors.learned.system import System
-from mimodet.kernels.compile import kernel
+from mimodet.runtime.compile import kernel
 
 
 class Block(NamedTuple):

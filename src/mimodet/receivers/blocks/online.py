@@ -12,17 +12,17 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.detectors.learned.system import System
 from mimodet.engine.detection import Detection
-from mimodet.kernels.blas_threads import serial_blas
 from mimodet.modulation.constellation import Constellation
 from mimodet.modulation.qam import square_qam
-from mimodet.options import Count, Positive
+from mimodet.parts.options import Count, Positive
 from mimodet.receivers.blocks.base import LabelledBlock, Learner, Method
 from mimodet.receivers.blocks.descent import Rule, descend, meta_descend
 from mimodet.receivers.blocks.gradients import Block, compress
+from mimodet.runtime.blas_threads import serial_blas
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from mimodet.coding.registry import CODES
 from mimodet.detectors.learned.lcgnet import LcgNet
 from mimodet.engine.base import Detector
 from mimodet.modulation.constellation import Constellation
-from mimodet.options import NonNegative, Seed, convert
-from mimodet.parts import Kind, build, classes_of
+from mimodet.parts.kinds import Kind, build, classes_of
+from mimodet.parts.options import NonNegative, Seed, convert
 from mimodet.receivers.blocks.base import BlockReceiver, Method
 from mimodet.receivers.blocks.online import DyCoGNet, LcgNetPlus, PrLcgNetPlus
 from mimodet.receivers.blocks.stale import Stale

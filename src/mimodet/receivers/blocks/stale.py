@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
+from mimodet.common.extras import require
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
-from mimodet.extras import require
 from mimodet.modulation.constellation import Constellation
 from mimodet.modulation.qam import square_qam
-from mimodet.parts import part
+from mimodet.parts.kinds import part
 from mimodet.receivers.blocks.base import LabelledBlock, Learner, Method
 
 

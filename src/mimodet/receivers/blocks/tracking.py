@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.engine.base import Detector
 from mimodet.engine.detection import Detection
 from mimodet.modulation.constellation import Constellation
-from mimodet.options import Fraction
-from mimodet.parts import part
+from mimodet.parts.kinds import part
+from mimodet.parts.options import Fraction
+from mimodet.parts.uses import Use
 from mimodet.receivers.blocks.base import LabelledBlock, Learner, Method
-from mimodet.uses import Use
 
 
 @dataclass(frozen=True)

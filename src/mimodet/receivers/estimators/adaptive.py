@@ -6,11 +6,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel, new_terms
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.compile import kernel
-from mimodet.kernels.threads import run_all, share
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.grid import cells_of, pilot_spacing, pilot_terms
 from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Observation
 from mimodet.receivers.estimators import band as steps
@@ -22,6 +19,9 @@ from mimodet.receivers.estimators.statistics import first_prior
 from mimodet.receivers.estimators.taps import usual_profile
 from mimodet.receivers.estimators.wiener import bands, in_windows
 from mimodet.receivers.slots import Slots
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.compile import kernel
+from mimodet.runtime.threads import run_all, share
 
 
 class _State(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.receivers.estimators import statistics
 from mimodet.receivers.estimators.disturbances import interference
 from mimodet.receivers.estimators.doppler import polynomials

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mimodet.arrays import Numbers, returned
 from mimodet.channels.slots import SlotChannel
-from mimodet.limits import check_memory
+from mimodet.common.arrays import Numbers, returned
+from mimodet.common.limits import check_memory
 from mimodet.modulation.grid import Grid, pilot_terms
-from mimodet.parts import is_built_in
+from mimodet.parts.kinds import is_built_in
+from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use
 from mimodet.receivers.estimate import ChannelEstimate, FullEstimate, Observation, with_errors
 from mimodet.receivers.slots import Slots
-from mimodet.revisions import Algorithm
-from mimodet.uses import Use
 
 
 @dataclass(frozen=True)

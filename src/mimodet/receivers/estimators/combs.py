@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.bundles import Bundle
-from mimodet.kernels.compile import kernel, step
-from mimodet.kernels.rows import SPARE, WIDTH, as_rows, combine, new_rows, store
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.bundles import Bundle
+from mimodet.lanes.rows import SPARE, WIDTH, as_rows, combine, new_rows, store
 from mimodet.modulation.cells import Cells
 from mimodet.modulation.grid import Grid, pilot_terms
 from mimodet.modulation.pilots import coverage
 from mimodet.receivers.estimators.taps import BLOCK, NEAREST, Comb, comb_at
+from mimodet.runtime.compile import kernel, step
 
 FIRST_SNR = 1e3  # Assumed until the noise is measured.
 LEAST_NOISE = 1e-9  # Of a stream's power.

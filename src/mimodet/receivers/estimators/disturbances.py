@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.bundles import Bundle
-from mimodet.kernels.compile import kernel
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.bundles import Bundle
 from mimodet.modulation.grid import Grid
+from mimodet.runtime.compile import kernel
 
 _NEIGHBOURS = 7  # Subcarriers whose median power a subcarrier is compared with.
 _RARE = 6.0  # Standard deviations of the mean of Gaussian symbols' powers, at which it is a spur.

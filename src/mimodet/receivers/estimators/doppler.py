@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.compile import helper, step
+from mimodet.common.arrays import Numbers
+from mimodet.runtime.compile import helper, step
 
 # The largest Doppler shift, in turns per slot of 14 symbols: 30 Hz to 3 kHz at 30 kHz.
 SPREADS = np.geomspace(0.015, 1.5, 14)

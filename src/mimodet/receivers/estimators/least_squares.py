@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel
-from mimodet.kernels.compile import kernel
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.cells import Cells
 from mimodet.modulation.grid import Grid, cells_of
 from mimodet.modulation.pilots import coverage, regions
+from mimodet.parts.uses import Use
 from mimodet.receivers.estimate import ChannelEstimate
 from mimodet.receivers.estimators.base import Estimator
 from mimodet.receivers.slots import Slots
-from mimodet.uses import Use
+from mimodet.runtime.compile import kernel
 
 
 @dataclass(frozen=True)

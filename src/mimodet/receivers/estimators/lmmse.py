@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.recorded import Recorded
 from mimodet.channels.slots import SlotChannel, new_terms
-from mimodet.kernels.blas_threads import serial_blas
-from mimodet.kernels.threads import run_all
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.grid import Grid
+from mimodet.parts.uses import Use
 from mimodet.receivers.estimate import ChannelEstimate
 from mimodet.receivers.estimators.base import Estimator
 from mimodet.receivers.estimators.doppler import polynomials
@@ -27,7 +26,8 @@ from mimodet.receivers.estimators.wiener import (
     root,
 )
 from mimodet.receivers.slots import Slots
-from mimodet.uses import Use
+from mimodet.runtime.blas_threads import serial_blas
+from mimodet.runtime.threads import run_all
 
 _LINKS = 2048  # Draws of a user's channel that covariances are measured from.
 _LEAST_NOISE = 1e-6  # Of a received pilot's power. Single precision resolves no less.

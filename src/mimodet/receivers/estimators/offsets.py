@@ -9,14 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.arrays import short_window, window
-from mimodet.kernels.bundles import Bundle
-from mimodet.kernels.compile import kernel, step
-from mimodet.kernels.maths import broadcast, conj, first_lane, fma, make_complex, sum_lanes
-from mimodet.kernels.rows import SPARE, WIDTH, as_rows, combine, load, ramp, store
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.arrays import short_window, window
+from mimodet.lanes.bundles import Bundle
+from mimodet.lanes.maths import broadcast, conj, first_lane, fma, make_complex, sum_lanes
+from mimodet.lanes.rows import SPARE, WIDTH, as_rows, combine, load, ramp, store
 from mimodet.receivers.estimators.combs import Combs, Stream
 from mimodet.receivers.estimators.taps import Comb, correlation, usual_profile
+from mimodet.runtime.compile import kernel, step
 
 _LAGS = 96  # In subcarriers. The usual profile's correlation has fallen to 4% there.
 _STEPS = 256  # At which each offset is tried.

@@ -1,6 +1,6 @@
 """Estimators by name."""
 
-from mimodet.parts import Kind
+from mimodet.parts.kinds import Kind
 from mimodet.receivers.estimators.adaptive import Adaptive
 from mimodet.receivers.estimators.base import Estimator, Known
 from mimodet.receivers.estimators.least_squares import LeastSquares, Nearest

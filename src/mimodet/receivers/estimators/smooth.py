@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
 from mimodet.channels.slots import SlotChannel, new_terms
-from mimodet.kernels.rows import from_rows, new_rows
-from mimodet.kernels.threads import share
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.rows import from_rows, new_rows
 from mimodet.modulation.grid import Grid, cells_of
+from mimodet.parts.uses import Use
 from mimodet.receivers.estimate import (
     ChannelEstimate,
     FullEstimate,
@@ -31,7 +31,7 @@ from mimodet.receivers.estimators.spreading import (
     spreading_of,
 )
 from mimodet.receivers.slots import Slots
-from mimodet.uses import Use
+from mimodet.runtime.threads import share
 
 Noise = Literal["given", "white", "coloured"]
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.arrays import window
-from mimodet.kernels.bundles import Bundle
-from mimodet.kernels.compile import helper, kernel, step
-from mimodet.kernels.maths import broadcast, fma, make_complex
-from mimodet.kernels.rows import SPARE, WIDTH, load, ramp, store
+from mimodet.common.arrays import Numbers
+from mimodet.lanes.arrays import window
+from mimodet.lanes.bundles import Bundle
+from mimodet.lanes.maths import broadcast, fma, make_complex
+from mimodet.lanes.rows import SPARE, WIDTH, load, ramp, store
 from mimodet.receivers.estimators import doppler
 from mimodet.receivers.estimators.combs import LEAST_NOISE, Combs, Stream
 from mimodet.receivers.estimators.doppler import weigh_in_time
+from mimodet.runtime.compile import helper, kernel, step
 
 CHANCE = 3.0  # Standard deviations by which residuals must pass the noise to count as misfit.
 _UNUSED = 1e12  # The noise, over the power, of a comb that does not cover.

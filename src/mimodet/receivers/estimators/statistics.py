@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 from mimodet.receivers.estimators import doppler
 from mimodet.receivers.estimators.wiener import Axis, NormalEquations, adjoint, mix_terms, root
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
+from mimodet.common.arrays import Numbers
 
 BLOCK, NEAREST = 12, 24  # So many subcarriers are filtered from so many cells.
 _DELAYS = np.linspace(-0.25, 1, 126)  # About a stream's own, in cyclic prefixes.

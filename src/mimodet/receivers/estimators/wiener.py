@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimodet.arrays import Numbers
-from mimodet.kernels.compile import kernel
+from mimodet.common.arrays import Numbers
 from mimodet.modulation.grid import Grid, pilot_terms
 from mimodet.receivers.estimators.doppler import polynomials
+from mimodet.runtime.compile import kernel
 
 _WIDEST = 288  # Subcarriers in a window. Wider ones cost more, and gain under 0.1 dB.
 _BAND_ENTRIES = 1 << 19  # Of H in one symbol of a band.

@@ -1,0 +1,1 @@
+"""Gram matrices, products and factorisations on lanes."""

@@ -1,0 +1,1 @@
+"""Beliefs about symbols on lanes: the steps that several detectors' kernels share."""

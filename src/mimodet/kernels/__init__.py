@@ -1,1 +1,0 @@
-"""Private building blocks of the compiled path. docs/architecture.md explains them."""

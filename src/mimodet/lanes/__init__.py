@@ -1,0 +1,1 @@
+"""The SIMD type, its arrays, its functions and its random numbers."""

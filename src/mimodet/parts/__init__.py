@@ -1,0 +1,1 @@
+"""What detectors, channels and all other parts share: specs, options and revisions."""

@@ -1,0 +1,1 @@
+"""Compiling kernels, their cache, threads, and stopping work that nobody waits for."""

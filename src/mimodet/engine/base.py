@@ -39,7 +39,7 @@ from mimodet.parts.kinds import is_built_in
 from mimodet.parts.revisions import Algorithm
 from mimodet.runtime.ahead import Expecting, Job
 from mimodet.runtime.blas_threads import serial_blas
-from mimodet.runtime.compile import working_time
+from mimodet.runtime.clock import working_time
 from mimodet.runtime.stopping import check_wanted
 from mimodet.runtime.threads import run_all
 

@@ -17,7 +17,7 @@ from mimodet.parts.uses import Use
 from mimodet.receivers.blocks.base import BlockReceiver, Method
 from mimodet.receivers.blocks.registry import as_method
 from mimodet.receivers.blocks.stale import Stale
-from mimodet.runtime.compile import working_time
+from mimodet.runtime.clock import working_time
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -29,7 +29,7 @@ from mimodet.receivers.base import Outcome, Receiver, run_receiver
 from mimodet.receivers.pieces import slots_at_once
 from mimodet.receivers.pipeline import Pipeline
 from mimodet.receivers.slots import Context, Slots, Truth
-from mimodet.runtime.compile import working_time
+from mimodet.runtime.clock import working_time
 from mimodet.runtime.threads import threads
 
 _REACH = 3  # RMS delay spreads, within which 95% of an exponential profile's power arrives.

@@ -1,8 +1,6 @@
-"""The decorators that compile kernels, and a clock that leaves compiling out."""
+"""The decorators that compile kernels."""
 
 import gc
-import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
@@ -57,23 +55,6 @@ def step(function: Function) -> Function:
     return helper(function, _nrt=False)
 
 
-class _CompilerClock(threading.local):
-    seconds = 0.0  # CPU time that this thread has spent compiling or loading kernels.
-    depth = 0
-
-
-class _CompilerListener(event.Listener):
-    def on_start(self, _: Any) -> None:
-        _clock.depth += 1
-        if _clock.depth == 1:
-            _clock.seconds -= time.thread_time()
-
-    def on_end(self, _: Any) -> None:
-        _clock.depth -= 1
-        if _clock.depth == 0:
-            _clock.seconds += time.thread_time()
-
-
 class _CollectorPause(event.Listener):
     """Looking for cycles among Numba's many small objects slows compiling down."""
 
@@ -89,11 +70,4 @@ class _CollectorPause(event.Listener):
             gc.enable()
 
 
-_clock = _CompilerClock()
 event.register("numba:compile", _CollectorPause())
-event.register("numba:compiler_lock", _CompilerListener())
-
-
-def working_time() -> float:
-    """This thread's CPU time in seconds, apart from compilation."""
-    return time.thread_time() - _clock.seconds

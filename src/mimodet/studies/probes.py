@@ -18,7 +18,7 @@ from mimodet.receivers.blocks.registry import as_method, detector_or_method
 from mimodet.results.counts import Sums
 from mimodet.results.tables import Row
 from mimodet.runtime.blas_threads import serial_blas
-from mimodet.runtime.compile import working_time
+from mimodet.runtime.clock import working_time
 from mimodet.runtime.threads import threads
 from mimodet.studies.claims import Data
 from mimodet.training.settings import Settings

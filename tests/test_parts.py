@@ -36,7 +36,9 @@ def test_an_example_is_listed_runs_resumes_and_restarts(command, kind):
     assert "Warning" not in command(f"{line} mine.py --slots 5 --out run")[1]
     command(f"{line} mine.py --slots 5 --out fresh")
     assert counts(read_csv("run/results.csv")) == counts(read_csv("fresh/results.csv"))
-    Path("edited.py").write_text(source.replace("Options:", "Options: "))
+    Path("edited.py").write_text(source.replace("Options:", "Options: ") + "# A comment.")
+    assert "Warning" not in command(f"{line} edited.py --slots 5 --out run")[1]
+    Path("edited.py").write_text(source.replace("    name = ", "    edited = True\n    name = "))
     assert f"source of {name} has changed" in command(f"{line} edited.py --slots 5 --out run")[1]
 
 

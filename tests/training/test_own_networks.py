@@ -179,7 +179,7 @@ def test_a_changed_module_is_noticed(command):
     command(f"train lep {flags} --steps 2 --out w.safetensors")
     command(line := f"simulate {flags} -d lep:weights=w.safetensors --vectors 50 --out run")
     Path("net.py").write_text(text.replace("1e-3 *", "0.002 *"))
-    assert "source of Iterations of lep has changed" in command(line)[1]
+    assert "source of lep has changed" in command(line)[1]
     Path("net.py").write_text(text.replace("zeros(layers, 3)", "zeros(layers, 4)"))
     assert "doubts is [3, 3] in the file and [3, 4] in the module" in command(line, code=2)[1]
 

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import os
+import re
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -11,10 +12,12 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from pydantic_core import core_schema
 
-from mimodet.parts.kinds import is_built_in, kind_of
+from mimodet.parts.kinds import kind_of
 from mimodet.parts.options import Options, PartError, Unstated, annotations, option_names
 from mimodet.parts.specs import as_text, with_commas, write
 from mimodet.parts.uses import Use
+
+UNKNOWN = "unknown: "  # A record's source starts so, before the reason, if it has no hash.
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Record:
         """Why counts made with `old` cannot be added to this one's, or None if they can."""
         if old.revision != self.revision:
             return f"{self.name} has changed from revision {old.revision} to {self.revision}"
+        if (source := self.options.get("source", "")).startswith(UNKNOWN):
+            return f"{self.name} may have been edited unseen, since {source.removeprefix(UNKNOWN)}"
         for key in sorted(self._differences(old)):
             absent = "no record" if key.endswith(" file") else "its default"
             before, after = (part.options.get(key, absent)[:16] for part in (old, self))
@@ -128,11 +133,11 @@ class Algorithm(Options):
                 options[f"{name} hash"] = _hash(value.tobytes())
             elif isinstance(value, Unstated):
                 options[name] = "unstated"
+            elif name in options:  # An object's address differs between processes.
+                options[name] = re.sub(r" at 0x\w+>", ">", options[name])
         options |= {f"{name} file": own for name, own in self._held_files.items()}
         for name, paths in self._input_files().items():
             options.setdefault(f"{name} file", ";".join(map(hash_file, paths)))
-        if not is_built_in(cls):
-            options["source"] = hash_source(cls)
         return Record(self.name or cls.__name__.lower(), str(self.revision), options, given)
 
 

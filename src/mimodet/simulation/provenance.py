@@ -17,6 +17,7 @@ from mimodet.links.slots import SlotLink
 from mimodet.modulation.constellation import Constellation
 from mimodet.parts.options import Options, option_names
 from mimodet.parts.revisions import Algorithm, Record, hash_file
+from mimodet.parts.source import record_of
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Plan
 
@@ -67,7 +68,7 @@ def curve_algorithms(detector: Algorithm, link: Link) -> dict[str, Algorithm]:
 
 
 def link_parts(link: Link) -> dict[str, Record]:
-    parts = {role: own.as_part() for role, own in _link_algorithms(link).items()}
+    parts = {role: record_of(own) for role, own in _link_algorithms(link).items()}
     return {"link": Record(f"the {link.name} link", str(link.revision))} | parts
 
 
@@ -78,7 +79,7 @@ def curve_parts(detector: Algorithm, link: Link) -> dict[str, Record]:
 
 
 def _detector_part(detector: Algorithm, link: Link) -> Record:
-    part = detector.as_part()
+    part = record_of(detector)
     if isinstance(detector, Detector | Bound) and link.is_soft:
         part = dataclasses.replace(part, revision=f"{part.revision}.{detector.soft_revision}")
     if isinstance(detector, Network) and (

@@ -45,7 +45,7 @@ def test_what_is_not_a_file(tmp_path):
         ("H.mat", b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
         ("H.mat", b"\n<!DOCTYPE html>", "web page"),
         ("H.mat", b"# Created by Octave 9", "-v7"),
-        ("H.mat", b"1 2 3\n4 5 6\n", r"mislabelled: it holds text.*\.txt"),
+        ("H.mat", b"1 2 3\n4 5 6\n", r"mislabelled: .*If it is text.*\.txt"),
         ("H.h5", bytes(range(256)), r"no \.h5 header"),
         ("H.txt", gzip.compress(b"1 2 3", mtime=0), "unpack"),
         ("H.bin", np.arange(9.0).tobytes(), "binary"),

@@ -87,9 +87,12 @@ def _identify(file: Path) -> _Format:
     suffix = file.suffix.lower()
     if suffix in kind.suffixes or not any(suffix in k.suffixes for k in (*_FORMATS, _PLAIN_TEXT)):
         return kind
-    if kind is _PLAIN_TEXT and not re.fullmatch(rb"[\t-\r -~]+", start):
+    if kind is _PLAIN_TEXT:
         hint = "; if it is MATLAB 4, save it with -v7" if suffix == ".mat" else ""
-        raise ValueError(f"is truncated, damaged or mislabelled: it has no {suffix} header{hint}")
+        raise ValueError(
+            f"is truncated, damaged or mislabelled: it has no {suffix} header. "
+            f"If it is text, rename it to end in .txt{hint}"
+        )
     raise ValueError(
         f"is mislabelled: it holds {kind.name} data, not {suffix}; "
         f"if that is the right file, rename it to end in {kind.suffixes[0]}"

@@ -30,12 +30,31 @@ def load(tmp_path):
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
     ("mark", "encoding"),
-    [("", "cp1252"), ("\ufeff", "utf-32-le")]
-    + [(mark, code) for mark in ("", "\ufeff") for code in ("utf-8", "utf-16-le", "utf-16-be")],
+    [("", "cp1252"), ("", "utf-8")]
+    + [("\ufeff", code) for code in ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le")],
 )
 def test_editors_give_the_same_text(tmp_path, mark, encoding, newline):
-    text = "# Messung – 64×32, café\nrx = 64\n"
-    (tmp_path / "run.toml").write_bytes((mark + text.replace("\n", newline)).encode(encoding))
+    """Short texts that look nothing like prose are the hard ones for a detector of encodings."""
+    for text in (
+        "# Messung – 64×32, café\nrx = 64\n",
+        'name="µ"',
+        "# 30°\n1,2\n",
+        "# “x” … €\nrx=1\n",
+        'file="Données/ÄÖÜ.mat"\n',
+        "–1\xa02\n",
+        "É\n1;2;;\n;;;\n",
+        "# coding: cp1252, für\n",
+        "1",
+        "",
+        "0.5 -1\n" * 1000 + "# 30°",
+    ):
+        (tmp_path / "run.toml").write_bytes((mark + text.replace("\n", newline)).encode(encoding))
+        assert read_text(tmp_path / "run.toml") == text
+
+
+@pytest.mark.parametrize("text", ["1 −1", "0,5+2i\t−1,25−0,5i\n", "σ² ≤ 1 → 😀", "信道", "Łódź"])
+def test_valid_utf_8_is_never_read_as_anything_else(tmp_path, text):
+    (tmp_path / "run.toml").write_bytes(text.encode())
     assert read_text(tmp_path / "run.toml") == text
 
 
@@ -44,10 +63,13 @@ def test_editors_give_the_same_text(tmp_path, mark, encoding, newline):
     [
         (np.arange(9.0).tobytes(), "binary"),
         (b"a = 1\n" * 1000 + bytes(9), "binary"),
-        ("rx = 64".encode("utf-16")[:-1], "not valid UTF-16"),
+        ("rx = 64".encode("utf-16")[:-1], "damaged text"),
+        ("rx = 64".encode("utf-16-le"), "UTF-16 with a byte-order mark"),
+        ("0.5\n".encode("utf-8-sig") + "1 # 30°".encode("cp1252"), "damaged text"),
+        (b"\x81\x8d", "binary"),
         (b"a = 1\n" * 2000, "limit for text"),
     ],
-    ids=["numbers", "zeroed tail", "cut", "long"],
+    ids=["numbers", "zeroed tail", "cut", "no mark", "mixed", "no encoding", "long"],
 )
 def test_what_is_not_text_is_refused(tmp_path, monkeypatch, data, cause):
     monkeypatch.setattr(text_module, "MAX_TEXT_BYTES", 10_000)

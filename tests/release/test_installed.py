@@ -87,3 +87,12 @@ def test_an_intel_mac_may_take_the_last_numba_with_wheels():
     for wanted in map(Requirement, pins + PROJECT["dependencies"]):
         if wanted.name in served and (not wanted.marker or wanted.marker.evaluate(mac)):
             assert served[wanted.name] in wanted.specifier
+
+
+def test_numba_is_capped_at_the_series_that_the_tests_run():
+    pins = (ROOT / "constraints.txt").read_text()
+    major, minor, patch = re.search(r"^numba==(\d+)\.(\d+)\.(\d+)", pins, re.MULTILINE).groups()
+    requirements = map(Requirement, PROJECT["dependencies"])
+    (numba,) = (wanted for wanted in requirements if wanted.name == "numba" and not wanted.marker)
+    assert f"{major}.{minor}.{patch}" in numba.specifier
+    assert f"<{major}.{int(minor) + 1}" in map(str, numba.specifier)

@@ -5,20 +5,19 @@ import reprlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.coding.base import LARGEST_LLR
-from mimodet.coding.combining import Repeat, Resent, buffer_after
+from mimodet.coding.combining import Resent
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.transport_block import TransportBlock
 from mimodet.coding.users import multiplex_of
 from mimodet.common.arrays import Numbers, as_numbers
 from mimodet.common.limits import check_antennas
 from mimodet.engine.request import as_seed
+from mimodet.nr.buffers import SoftBuffer, after_failure, after_success
 from mimodet.nr.frame import slot_numbers
 from mimodet.nr.groups import Group, groups_of
 from mimodet.nr.pusch import PUSCH, SYMBOLS
@@ -38,23 +37,6 @@ from mimodet.receivers.receive import choose_receiver
 from mimodet.receivers.slots import Context, Slots
 
 _SILENT = 1e-29  # Less power is only smooth's floor.
-
-
-@dataclass(frozen=True, eq=False)
-class SoftBuffer:
-    """One received transmission. Its LLRs are summed up only if another one follows."""
-
-    code: TransportBlock
-    llr: Numbers | None  # [coded_bits] as the detector gave them, unless the block was decoded
-    message: Numbers
-    repeat: Repeat | None
-
-    @cached_property
-    def summed(self) -> Numbers:
-        llr = self.llr
-        if llr is None:
-            llr = LARGEST_LLR * (2 * self.code.encode(self.message) - 1)
-        return buffer_after(self.code, llr, self.repeat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +69,8 @@ def receive(
     `slot` is its number in the frame, and y may hold several in a row along one more axis. Users on
     the same resource blocks are detected together. A detector's estimator is smooth by default.
     `earlier` has the results of the last transmission, for the users who now repeat that block.
+    The LLRs of those that failed are added. One that passed is only compared with what is received.
+    The phase of TS 38.211 §5.4 must have been removed from y.
     """
     y, users = as_numbers("y", y), _checked_users(users)
     if y.ndim not in (3, 4) or y.shape[-3] != SYMBOLS or y.shape[-2] % 12 or not y.size:
@@ -142,12 +126,18 @@ def _buffers(users: tuple[PUSCH, ...], earlier: Any, slots: int) -> list[list[So
             )
         if len(block._buffers) != slots:
             raise ValueError(f"earlier is of {len(block._buffers)} slots, but y has {slots}")
-        if users[matches[0]].size not in (None, size := block.message.shape[-1]):
+        size = block.message.shape[-1]
+        if _fixes_the_code(block._buffers) and users[matches[0]].size not in (None, size):
             raise ValueError(
                 f"size is {users[matches[0]].size}, but the earlier block has {size} bits"
             )
         found[matches[0]] = block._buffers
     return found
+
+
+def _fixes_the_code(earlier: list[SoftBuffer]) -> bool:
+    """What follows a block that has passed may be of any size, but a run of slots has only one."""
+    return len(earlier) > 1 or earlier[0].has_failed
 
 
 class _Call(NamedTuple):
@@ -164,7 +154,7 @@ def _receive_group(y: Numbers, group: Group, call: _Call) -> list[list[Block]]:
     receiver, tx = call.receiver, sum(user.layers for user in group.users)
     check_antennas(y.shape[3], tx)
     codes = tuple(
-        Resent.of(code, stored[0].code) if stored else code
+        Resent.of(code, stored[0].code) if stored and _fixes_the_code(stored) else code
         for code, stored in zip(group.codes, call.buffers, strict=True)
     )
 
@@ -191,7 +181,9 @@ def _receive_group(y: Numbers, group: Group, call: _Call) -> list[list[Block]]:
         measured = measured or (estimate and estimate.measured) or measure(slots.y, grid)
         kept = Kept(estimate.channel, scale, estimate.seen.noise_var) if estimate else None
         caveats = [] if part.start else network_caveats(receiver, kept, grid, slots.qam)
-        return _blocks(group, slots, outcome, measured), find_mix_ups(slots, outcome), caveats
+        earlier = [stored and stored[part] for stored in call.buffers]
+        blocks = _blocks(group, slots, outcome, measured, earlier)
+        return blocks, find_mix_ups(slots, outcome), caveats
 
     # Slots go together unless they differ in their pattern.
     blocks, mix_ups, caveats = zip(*in_parts(receive, (*y.shape, tx), group.is_steady), strict=True)
@@ -207,14 +199,18 @@ def _repeats(multiplex: Multiplex, call: _Call, part: slice) -> Numbers | None:
     for word, user in enumerate(multiplex.word_users):
         if stored := call.buffers[user]:
             rv = cast(TransportBlock, multiplex.frames[user].code).rv
-            repeats[:, word] = [Repeat(rv, own.summed) for own in stored[part]]
+            repeats[:, word] = [buffer.for_version(rv) for buffer in stored[part]]
     return repeats
 
 
 def _blocks(
-    group: Group, slots: Slots, outcome: Outcome, measured: Measurement
+    group: Group,
+    slots: Slots,
+    outcome: Outcome,
+    measured: Measurement,
+    earlier: list[list[SoftBuffer] | None],
 ) -> list[list[Block]]:
-    multiplex, repeats, grid = slots._context.multiplex, slots._context.repeats, slots.grid
+    multiplex, grid = slots._context.multiplex, slots.grid
     assert multiplex and outcome.decoded
     (messages, failed), llr = multiplex.by_user(outcome.decoded), multiplex.llrs_of(outcome.found)
     noise, power, delay, shift = (own.tolist() for own in measured)
@@ -231,12 +227,16 @@ def _blocks(
                 min(max(total / (noise[slot] + 1e-300) * (total > _SILENT), 1e-30), 1e30)
             )
             message = messages[slot, number, : code.message_bits]
-            has_failed = bool(failed[slot, number])
-            own = llr[slot][:, streams, : code.symbol_bits].ravel() if has_failed else None
+            if failed[slot, number]:
+                received = llr[slot][:, streams, : code.symbol_bits].ravel()
+                stored = earlier[number]
+                buffer = after_failure(code, received, stored[slot] if stored else None)
+            else:
+                buffer = after_success(code, message)
+            if buffer.passed and not buffer.has_failed:
+                message = buffer.passed.message
             figures = snr_db, late / grid.spacing, off / grid.symbol_time
-            repeat = None if repeats is None else repeats[slot, multiplex.word_users == number][0]
-            buffer = SoftBuffer(code, own, message, repeat)
-            blocks.append(Block(user, message, has_failed, *figures, [buffer]))
+            blocks.append(Block(user, message, buffer.has_failed, *figures, [buffer]))
     return by_slot
 
 

@@ -1,5 +1,7 @@
 """PUSCH beside Sionna's transmitter and py3gpp."""
 
+from dataclasses import replace
+
 import numpy as np
 import py3gpp
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from sionna.phy import nr
 
+from mimodet import QAM
 from mimodet.coding import TransportBlock
 from mimodet.nr import PUSCH
 
@@ -92,9 +95,42 @@ def test_redundancy_versions_are_py3gpp_s(n, mcs, name, rv):
 
 
 @pytest.mark.parametrize(
+    ("first", "again"),
+    [
+        (PUSCH(8, 16), {"mcs": 24}),  # Graph 2, where the repeat's rate would give graph 1.
+        (PUSCH(4, 26), {"mcs": 9, "rv": 0}),  # The reverse, on fewer bits than the message has.
+        (PUSCH(106, 9), {"mcs": 0}),
+        (PUSCH(106, 9), {"mcs": 0, "blocks": 90}),
+        (PUSCH(60, 2), {"mcs": 9}),
+        (PUSCH(8, 16), {"blocks": 3}),
+        (PUSCH(8, 16), {"mcs": 24, "blocks": 5, "first_mcs": 16}),
+    ],
+)
+@pytest.mark.filterwarnings("error:a block of size")
+def test_a_retransmission_keeps_the_size_and_graph_of_the_first(first, again):
+    again = replace(first, **{"rv": 2, "size": first.message_bits} | again)
+    sent, code = np.random.default_rng(0).integers(2, size=first.message_bits), again._code
+    info = py3gpp.nrDLSCHInfo(first.message_bits, first._code.scheme[1])
+    cut = py3gpp.nrCodeBlockSegmentLDPC(py3gpp.nrCRCEncode(sent, info["CRC"])[:, 0], info["BGN"])
+    name = {2: "QPSK", 6: "64QAM", 4: "16QAM"}[code.symbol_bits]
+    coded = py3gpp.nrRateMatchLDPC(py3gpp.nrLDPCEncode(cut, info["BGN"]), code.n, again.rv, name, 1)
+    qam = QAM(2**code.symbol_bits)
+    bits = qam.to_bits(qam.nearest(again.transmit(sent)[again._data_mask]))
+    assert np.array_equal(bits.ravel() ^ code._scrambler, np.ravel(coded))
+
+
+def test_a_size_that_leaves_the_graph_open_asks_for_the_first_mcs():
+    size = PUSCH(8, 16).message_bits
+    with pytest.warns(UserWarning, match="give first_mcs"):
+        PUSCH(3, 24, rv=2, size=size).transmit(np.zeros(size))
+    assert PUSCH(8, 24, rv=2, first_mcs=16).message_bits == size
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"mcs": 30}, "reserved index"),
+        ({"first_mcs": 29}, "first_mcs is 29; table 1 ends at 28"),
         ({"first_symbol": 2}, "a slot ends at 13"),
         ({"symbols": 10}, "dmrs_symbols has 11, outside"),
         ({"dmrs_symbols": 13, "dmrs_length": 2}, "dmrs_symbols has 14"),

@@ -75,3 +75,17 @@ def test_each_of_several_slots_follows_its_own_earlier_block():
     assert earlier.failed.tolist() == [False, True, False]
     assert got.failed.tolist() == [False, False, True]
     assert np.array_equal(got.message[:2], [a, b])
+
+
+def test_the_first_transmission_fixes_the_size_and_the_graph():
+    first = replace(USER, mcs=16)
+    message, again = message_of(first, 0), replace(USER, mcs=24, rv=2)
+    y = received(replace(again, size=first.message_bits), message, CLEAN)
+    earlier = [receive(first, message, 0.5)]
+    (got,) = nr.receive(y, [again], earlier=earlier)
+    assert (earlier[0].failed, got.failed) == (True, False)
+    assert np.array_equal(got.message, message)
+    with pytest.raises(ValueError, match="size is 24, but the earlier block has"):
+        nr.receive(y, [replace(again, size=24)], earlier=earlier)
+    with pytest.raises(ValueError, match="first_mcs is 25, but the earlier block has the other"):
+        nr.receive(y, [replace(again, first_mcs=25)], earlier=earlier)

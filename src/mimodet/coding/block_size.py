@@ -1,6 +1,7 @@
 """The modulation, rate and size of a transport block, as in 3GPP TS 38.214."""
 
 import math
+from functools import cache
 
 from mimodet.tables import table
 
@@ -8,16 +9,22 @@ SMALL = 3824  # Blocks up to this size come from a table, and have a shorter che
 COUNTED_ELEMENTS = 156  # The most of a resource block that count for the size, §6.1.4.2.
 
 
+@cache
+def mcs_table(number: int) -> tuple[tuple[int, float], ...]:
+    """The bits per symbol and the target code rate of each MCS."""
+    rows = table("mcs", float).tolist()
+    return tuple((int(bits), rate / 1024) for which, _, bits, rate in rows if which == number)
+
+
 def modulation_and_rate(index: int, table_number: int) -> tuple[int, float]:
-    """The bits per symbol and the target code rate of an MCS."""
-    schemes = [row[2:] for row in table("mcs", float) if row[0] == table_number]
+    schemes = mcs_table(table_number)
     if index >= len(schemes):
         raise ValueError(
             f"mcs is {index}; table {table_number} ends at {len(schemes) - 1}"
             + ". For a retransmission's reserved index, give one with the same modulation"
             * (index < 32)
         )
-    return int(schemes[index][0]), float(schemes[index][1]) / 1024
+    return schemes[index]
 
 
 def block_size(wanted: float, rate: float) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.coding.combining import Resent
+from mimodet.coding.ldpc.graph import usual_base
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.transport_block import TransportBlock
 from mimodet.coding.users import multiplex_of
@@ -126,13 +127,21 @@ def _buffers(users: tuple[PUSCH, ...], earlier: Any, slots: int) -> list[list[So
             )
         if len(block._buffers) != slots:
             raise ValueError(f"earlier is of {len(block._buffers)} slots, but y has {slots}")
-        size = block.message.shape[-1]
-        if _fixes_the_code(block._buffers) and users[matches[0]].size not in (None, size):
-            raise ValueError(
-                f"size is {users[matches[0]].size}, but the earlier block has {size} bits"
-            )
+        if _fixes_the_code(block._buffers):
+            _check_same_block(users[matches[0]], block._buffers[0].code)
         found[matches[0]] = block._buffers
     return found
+
+
+def _check_same_block(user: PUSCH, first: TransportBlock) -> None:
+    size, rate = first.message_bits, first.scheme[1]
+    if user.size not in (None, size):
+        raise ValueError(f"size is {user.size}, but the earlier block has {size} bits")
+    graphs = usual_base(size, user._first_rates[0]), usual_base(size, rate)
+    if user.first_mcs is not None and graphs[0] != graphs[1]:
+        raise ValueError(
+            f"first_mcs is {user.first_mcs}, but the earlier block has the other base graph"
+        )
 
 
 def _fixes_the_code(earlier: list[SoftBuffer]) -> bool:

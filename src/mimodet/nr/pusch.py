@@ -1,5 +1,6 @@
 """One user's allocation on the uplink shared channel."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -9,7 +10,15 @@ from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field
 
 from mimodet.coding.base import Rnti
-from mimodet.coding.block_size import COUNTED_ELEMENTS, block_size, modulation_and_rate
+from mimodet.coding.block_size import (
+    COUNTED_ELEMENTS,
+    block_size,
+    mcs_table,
+    modulation_and_rate,
+    nearest_sizes,
+)
+from mimodet.coding.combining import Resent
+from mimodet.coding.ldpc.graph import usual_base
 from mimodet.coding.transport_block import Size, TransportBlock
 from mimodet.common.arrays import Numbers
 from mimodet.modulation import dmrs
@@ -49,6 +58,8 @@ class PUSCH(Options):
         overhead: xOverhead, the elements of each resource block that do not count for the size.
         size: the message's bits, if they are not this allocation's, as in a retransmission.
         carrier_offset: the resource blocks from point A to the carrier, where the DMRS starts.
+        first_mcs: of a retransmission's first transmission, whose rate has fixed the base graph.
+            By default it is inferred from size.
 
     >>> PUSCH(blocks=24, mcs=16).message_bits
     8968
@@ -77,6 +88,7 @@ class PUSCH(Options):
     overhead: Annotated[int, Field(ge=0, le=18, multiple_of=6)] = 0
     size: Size | None = None
     carrier_offset: Annotated[int, Field(ge=0, le=2199)] = 0
+    first_mcs: Whole | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,14 +108,17 @@ class PUSCH(Options):
         self._layout.check()
         if self._data_mask.sum() <= self.overhead * self.blocks:
             raise ValueError("the DMRS and the overhead leave no room for data")
+        if self.first_mcs is not None and self.first_mcs >= (count := len(mcs_table(self.table))):
+            raise ValueError(
+                f"first_mcs is {self.first_mcs}; table {self.table} ends at {count - 1}"
+            )
         _ = self._code
 
     @property
     def message_bits(self) -> int:
         """The size of the transport block."""
-        counted = min(int(self._data_mask.sum()) // self.blocks - self.overhead, COUNTED_ELEMENTS)
-        bits, rate = modulation_and_rate(self.mcs, self.table)
-        return self.size or block_size(counted * self.blocks * bits * self.layers * rate, rate)
+        mcs = self.mcs if self.first_mcs is None else self.first_mcs
+        return self.size or self._size_with(mcs, self.blocks)
 
     def transmit(
         self, message: ArrayLike, slot: int = 0, blocks: int | None = None, spacing: float = 30e3
@@ -116,6 +131,12 @@ class PUSCH(Options):
         end = self.first_block + self.blocks
         if (blocks := end if blocks is None else convert("blocks", blocks, Whole)) < end:
             raise ValueError(f"blocks is {blocks}, but the allocation needs a carrier of {end}")
+        if len({usual_base(self.message_bits, rate) for rate in self._first_rates}) > 1:
+            warnings.warn(
+                f"a block of size {self.size} may have either base graph, and that of the rate "
+                f"{self._first_rates[0]:.2f} is taken; give first_mcs, the MCS that first sent it",
+                stacklevel=2,
+            )
         coded, qam = self._code.encode(message), QAM(2**self._code.symbol_bits)
         if coded.ndim > 2:
             raise ValueError(
@@ -171,10 +192,39 @@ class PUSCH(Options):
         """[symbols, subcarriers, layers] of the allocation. With no slot, the sequence is 1."""
         return self._layout.pilots(1 if slot is None else self._sequences(slot))
 
+    def _size_with(self, mcs: int, blocks: int) -> int:
+        counted = min(int(self._data_mask.sum()) // self.blocks - self.overhead, COUNTED_ELEMENTS)
+        bits, rate = modulation_and_rate(mcs, self.table)
+        return block_size(counted * blocks * bits * self.layers * rate, rate)
+
+    @cached_property
+    def _first_rates(self) -> list[float]:
+        """The target rates that the first transmission may have had, the likeliest first.
+
+        That rate fixes the base graph for all transmissions, TS 38.212 §6.2.2.
+        """
+        size, rates = self.message_bits, [rate for _, rate in mcs_table(self.table)]
+        if self.first_mcs is not None:
+            return [rates[self.first_mcs]]
+        if size == self._size_with(self.mcs, self.blocks):
+            return [rates[self.mcs]]
+        # Either the MCS has changed since then, or the number of resource blocks has.
+        found = [
+            rate for mcs, rate in enumerate(rates) if self._size_with(mcs, self.blocks) == size
+        ]
+        if any(self._size_with(self.mcs, blocks + 1) == size for blocks in range(MOST_BLOCKS)):
+            found.append(rates[self.mcs])
+        # If both have, only the size is left, and a large one seldom exists for both graphs.
+        others = rates[self.mcs], min(rates), max(rates)
+        found = found or [rate for rate in others if nearest_sizes(size, rate) == [size]]
+        return found or [rates[self.mcs]]  # No block has this size, which the code will say.
+
     @cached_property
     def _code(self) -> TransportBlock:
         bits = modulation_and_rate(self.mcs, self.table)[0]
-        names = "mcs", "table", "layers", "rnti", "scrambling_id", "rv"
-        options = {name: getattr(self, name) for name in names}
-        n = int(self._data_mask.sum()) * bits * self.layers
-        return TransportBlock(n=n, k=self.message_bits, graph="standard", **options)
+        options = {name: getattr(self, name) for name in ("layers", "rnti", "scrambling_id", "rv")}
+        options |= {"n": int(self._data_mask.sum()) * bits * self.layers, "k": self.message_bits}
+        options["graph"] = "standard"
+        if self.first_mcs is None and self.message_bits == self._size_with(self.mcs, self.blocks):
+            return TransportBlock(mcs=self.mcs, table=self.table, **options)
+        return Resent(rate=self._first_rates[0], bits_per_symbol=bits, **options)

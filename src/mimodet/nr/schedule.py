@@ -14,6 +14,7 @@ from mimodet.nr.pusch import PUSCH
 from mimodet.parts.options import Whole, convert, option_names
 
 _PLACE = "frame", "slot", "harq"
+_MAY_BE_EMPTY = "ports", "size", "bytes", "first_mcs"
 _NOT_SERVED = "transform_precoding", "hopping", "frequency_hopping", "ptrs", "uci", "lbrm"
 
 
@@ -50,9 +51,7 @@ def _row(cells: dict[str, Any]) -> Row:
     for name in _NOT_SERVED:
         if cells.pop(name, "").lower() not in ("", "0", "false", "no", "off", "disabled", "none"):
             raise ValueError(f"{name} is on, which is not served")
-    if empty := [
-        name for name, text in cells.items() if not text and name not in ("ports", "size", "bytes")
-    ]:
+    if empty := [name for name, text in cells.items() if not text and name not in _MAY_BE_EMPTY]:
         raise ValueError(f"{empty[0]} is empty; expected a number")
     cells = {name: _value(name, text) for name, text in cells.items() if text}
     if "bytes" in cells:

@@ -61,7 +61,7 @@ def detect(
     allocations: Annotated[
         Path | None, flag("y is a 5G carrier, with the users in this table.")
     ] = None,
-    frame: Annotated[int | None, flag("Take the table's rows of this frame.")] = None,
+    frame: Annotated[int | None, flag("The frame of y's first slot. Default: the table's.")] = None,
     slot: Annotated[int | None, flag("The number of y's first slot. Default: the table's.")] = None,
     spacing: Annotated[
         float | None, flag("Of a carrier's subcarriers, in Hz. Default: 30e3.")
@@ -207,7 +207,7 @@ def _slot_receiver(
 def _in_slots(
     slots: "SlotCapture", qam: "Modulation | None", soft: bool, keywords: dict[str, Any]
 ) -> "dict[str, Array]":
-    from mimodet.receivers.caveats import find_slot_contradictions
+    from mimodet.receivers.caveats import PHASE_ADVICE, find_slot_contradictions
     from mimodet.receivers.receive import receive_slots
 
     got = receive_slots(slots.y, slots.grid, slots.noise_var, qam, H=slots.H, **keywords)
@@ -218,6 +218,8 @@ def _in_slots(
     arrays = _outputs(got.found if soft else replace(got.found, llr=None), 1)
     if got.messages is not None and got.failed is not None:
         print(f"Decoded {(~got.failed).sum():,} of {got.failed.size:,} blocks")
+        if got.failed.all():
+            print(PHASE_ADVICE)
         arrays |= {"messages": got.messages, "failed": got.failed}
     return arrays
 

@@ -2,27 +2,33 @@
 
 import re
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from mimodet.common.arrays import Numbers
+from pydantic import Field
+
 from mimodet.formats.errors import FileError, FilePath
 from mimodet.formats.records import read_records
-from mimodet.nr.carrier import Block, receive
-from mimodet.nr.frame import slot_numbers
 from mimodet.nr.pusch import PUSCH
 from mimodet.parts.options import Whole, convert, option_names
 
 _PLACE = "frame", "slot", "harq"
+_FLAGS = "ndi", "new_data"
 _MAY_BE_EMPTY = "ports", "size", "bytes", "first_mcs"
 _NOT_SERVED = "transform_precoding", "hopping", "frequency_hopping", "ptrs", "uci", "lbrm"
 
+_Flag = Annotated[int, Field(ge=0, le=1)] | bool
+
 
 class Row(NamedTuple):
+    """A field is None in all rows if the table lacks its column."""
+
+    line: int
     user: PUSCH
     frame: int | None
     slot: int | None
     harq: int | None  # The process, whose retransmissions are combined.
+    ndi: int | None  # The new-data indicator, which toggles with each new block of the process.
+    new_data: int | None  # 1 for a new block, and 0 for a retransmission.
 
 
 def allocations(path: FilePath, frame: int | None = None, slot: int | None = None) -> list[PUSCH]:
@@ -30,24 +36,24 @@ def allocations(path: FilePath, frame: int | None = None, slot: int | None = Non
 
     If it has the columns frame and slot, and several values in them, say which are meant.
     """
-    rows = read_rows(path, frame)
+    rows = _only(path, read_rows(path), "frame", frame)
     return [row.user for row in _only(path, rows, "slot", slot)]
 
 
-def read_rows(path: FilePath, frame: int | None) -> list[Row]:
-    known = [*option_names(PUSCH), *_PLACE, *_NOT_SERVED, "bytes"]
+def read_rows(path: FilePath) -> list[Row]:
+    known = [*option_names(PUSCH), *_PLACE, *_FLAGS, *_NOT_SERVED, "bytes"]
     records, rows = read_records(path, known, [("blocks",), ("mcs",)]), []
     if others := [name for name in records[0][1] if name not in known]:
         warnings.warn(f"{path}: these columns are not read: {', '.join(others)}", stacklevel=3)
     for line, cells in records:
         try:
-            rows.append(_row({name: cells[name] for name in known if name in cells}))
+            rows.append(_row(line, {name: cells[name] for name in known if name in cells}))
         except ValueError as error:
             raise FileError(f"{path}, line {line}: {error}") from None
-    return _only(path, rows, "frame", frame)
+    return rows
 
 
-def _row(cells: dict[str, Any]) -> Row:
+def _row(line: int, cells: dict[str, Any]) -> Row:
     for name in _NOT_SERVED:
         if cells.pop(name, "").lower() not in ("", "0", "false", "no", "off", "disabled", "none"):
             raise ValueError(f"{name} is on, which is not served")
@@ -59,7 +65,8 @@ def _row(cells: dict[str, Any]) -> Row:
         if convert("size", cells.setdefault("size", size), Whole) != size:
             raise ValueError(f"size is {cells['size']}, but bytes says {size} bits")
     place = [convert(name, cells.pop(name, None), Whole | None) for name in _PLACE]
-    return Row(PUSCH(**cells), *place)
+    flags = [convert(name, cells.pop(name, None), _Flag | None) for name in _FLAGS]
+    return Row(line, PUSCH(**cells), *place, *flags)
 
 
 def _value(name: str, text: str) -> Any:
@@ -84,34 +91,3 @@ def _only(path: FilePath, rows: list[Row], name: str, wanted: int | None) -> lis
             )
         )
     return [row for row in rows if getattr(row, name) == wanted]
-
-
-def receive_rows(
-    y: Numbers, rows: list[Row], first: int | None, **keywords: Any
-) -> Iterator[tuple[int, Block]]:
-    """Each row's slot and block, from y [slots, 14, subcarriers, rx] that starts at slot `first`.
-
-    Rows without a slot hold in all. A row whose rv is not 0 repeats the last block of its process.
-    """
-    numbers = [row.slot for row in rows if row.slot is not None]
-    if first is None and not numbers:
-        raise ValueError("the slot's number is missing; give --slot, or a column slot")
-    first = min(numbers) if first is None else first
-    if outside := [number for number in numbers if not 0 <= number - first < len(y)]:
-        raise ValueError(
-            f"the table has slot {outside[0]}, but y holds {len(y)} from slot {first} on; "
-            "leave that row out, or correct --slot"
-        )
-    last: dict[tuple[int, int | None], Block] = {}
-    noise, in_frame = keywords.pop("noise_var"), slot_numbers(first, len(y), keywords["spacing"])
-    for offset, (own, number) in enumerate(zip(y, in_frame, strict=True)):
-        if now := [row for row in rows if row.slot in (None, first + offset)]:
-            earlier = [last.get((row.user.rnti, row.harq)) for row in now if row.user.rv]
-            told = None if noise is None else noise[offset]
-            blocks = receive(
-                own, [row.user for row in now], number, told, earlier=earlier, **keywords
-            )
-            last |= {
-                (row.user.rnti, row.harq): block for row, block in zip(now, blocks, strict=True)
-            }
-            yield from ((number, block) for block in blocks)

@@ -26,6 +26,11 @@ _BITS = 200
 # So many wrong pilots pass this coherence one time in seven, and twice as many one time in fifty.
 _ENOUGH_PILOTS, _COHERENT = 12, 0.4
 
+PHASE_ADVICE = (
+    "If y comes from a 5G radio, the phase that TS 38.211 §5.4 gives each OFDM symbol must have "
+    "been removed."
+)
+
 MixUp = tuple[int, int, int]  # The slot, the user whose block passed, and the one who sent it.
 
 

@@ -184,6 +184,66 @@ def test_a_changed_module_is_noticed(command):
     assert "doubts is [3, 3] in the file and [3, 4] in the module" in command(line, code=2)[1]
 
 
+@pytest.fixture
+def interrupted(command, monkeypatch):
+    """Trains net.py for 11 of 12 steps. Returns the command, and a list of all steps that start."""
+    real, steps = Trainer._step, []
+
+    def step(self):
+        steps.append(self.descent.step)
+        if len(steps) == 12:
+            raise KeyboardInterrupt
+        real(self)
+
+    def interrupt(text, flags=""):
+        Path("net.py").write_text(text)
+        line = "train lep --plugin net.py --rx 2 --tx 2 --qam 4 --snr 5 --steps 12 --batch 2"
+        command(line := f"{line} {flags} --out w.safetensors", code=130)
+        return line, steps
+
+    monkeypatch.setattr(Trainer, "_step", step)
+    monkeypatch.setattr("mimodet.training.trainer._VALIDATION_BATCHES", 1)
+    return interrupt
+
+
+FADED = """
+@mimodet.register
+class Faded(mimodet.channels.Rayleigh):
+    name = "faded"
+
+    def sample(self, draws):
+        return 0.9 * super().sample(draws)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "reason"),
+    [
+        ("four learned", "some learned", None),
+        ("1e-3 *", "2e-3 *", "the source of lep has changed"),
+        ('"learning_rate": 0.03', '"learning_rate": 0.01', "the source of lep has changed"),
+        ("0.9 *", "0.8 *", "the source of faded has changed"),
+        ("or 3", "or eval('3')", "the source of lep is unknown: it uses eval"),
+    ],
+)
+def test_edited_code_trains_from_the_start(command, interrupted, old, new, reason):
+    line, steps = interrupted(text := EXAMPLE.read_text() + FADED, "--channel faded")
+    checkpoint = Path("w.safetensors.checkpoint").read_bytes()
+    Path("net.py").write_text(text.replace(old, new))
+    messages = command(line)[1]
+    assert steps[12] == (0 if reason else 10)
+    if reason:
+        assert f"training starts again: {reason}" in messages
+        assert Path("w.safetensors.superseded").read_bytes() == checkpoint
+
+
+def test_a_checkpoint_of_other_shapes_is_refused(command, interrupted):
+    line, _ = interrupted(text := EXAMPLE.read_text())
+    Path("net.py").write_text(text.replace("zeros(layers, 3)", "zeros(layers, 4)"))
+    assert "doubts is [3, 3] there and [3, 4] here" in command(line, code=2)[1]
+    assert Path("w.safetensors.checkpoint").exists()
+
+
 @pytest.mark.parametrize("base", [Mine, mimodet.detectors.OAMPNet])
 def test_the_loss_can_be_replaced(train, base):
     seen = []
@@ -221,6 +281,7 @@ class Noisy(mimodet.Network):
 DEVICES = []
 
 
+@pytest.mark.filterwarnings("error:training starts again")
 @pytest.mark.parametrize("is_mixed", [False, True])
 def test_dropout_and_running_means_resume_exactly(train, monkeypatch, is_mixed):
     settings = {"steps": 70, "learning_rate": 0.02, "device": "cpu", "mixed_precision": is_mixed}
@@ -236,9 +297,11 @@ def test_dropout_and_running_means_resume_exactly(train, monkeypatch, is_mixed):
             raise KeyboardInterrupt
         real(self)
 
+    DEVICES.clear()  # The network reaches this list, so it counts as its code.
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         patch.setattr(Trainer, "_step", step)
         train("noisy", **settings)
+    DEVICES.clear()
     assert load_weights(train("noisy", **settings).weights).digest == whole.digest
     other = train("noisy", **settings | {"mixed_precision": not is_mixed})
     assert load_weights(other.weights).digest != whole.digest

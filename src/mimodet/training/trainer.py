@@ -3,6 +3,7 @@
 import math
 import reprlib
 import time
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from mimodet.channels.base import Channel
 from mimodet.common.limits import check_memory
 from mimodet.common.progress import Report
 from mimodet.detectors.learned.base import Network
@@ -18,10 +20,13 @@ from mimodet.detectors.learned.domain import coupling, sample_size
 from mimodet.detectors.learned.module import torch_system
 from mimodet.detectors.learned.system import System, Tensor
 from mimodet.detectors.learned.unfolded import Unfolded
-from mimodet.files.weights import About, Weights, load_tensors, save_tensors, save_weights
+from mimodet.files.weights import About, Tensors, Weights, load_tensors, save_tensors, save_weights
 from mimodet.formats.atomic import despite_held_files
 from mimodet.lanes.random import make_key
+from mimodet.parts.kinds import is_built_in
 from mimodet.parts.options import annotations, convert, unknown
+from mimodet.parts.revisions import UNKNOWN
+from mimodet.parts.source import record_of
 from mimodet.training.models import Budget, ModuleModel, Outcome, UnfoldedModel
 from mimodet.training.recipes import Recipe
 from mimodet.training.settings import Settings
@@ -37,6 +42,7 @@ class Trainer:
         kind: Any = UnfoldedModel if isinstance(network, Unfolded) else ModuleModel
         self.settings, self.out, (rx, tx) = settings, out, settings.size
         self.checkpoint = out.with_name(out.name + ".checkpoint")
+        self.sources = _sources(network, settings.model)
         self.budget = budget = _budget(kind.budget(network), network, settings)
         self.steps, depth = budget.steps, network.layers or Recipe.layers
         shapes = network.shapes(rx, tx, depth) if isinstance(network, Unfolded) else {}
@@ -131,13 +137,32 @@ class Trainer:
                 f"{self.checkpoint} is from other training ({metadata.get('command')}); "
                 "repeat that to go on, or delete the file"
             )
+        stored, built = _shapes(state), _shapes(self.descent.state())
+        for name in sorted(name for name in stored | built if stored.get(name) != built.get(name)):
+            raise ValueError(
+                f"{self.checkpoint} is from another network: {name} is "
+                f"{stored.get(name, 'absent')} there and {built.get(name, 'absent')} here; undo "
+                "that edit to go on, or delete the file"
+            )
+        for key, source in self.sources.items():
+            if source.startswith(UNKNOWN):
+                return self._set_aside(f"the {key} is {source}")
+            # A checkpoint without the hash of a file is taken to be from that file.
+            if metadata.get(key, None if key.startswith("source of") else source) != source:
+                return self._set_aside(f"the {key} has changed")
         self.descent.restore(state)
         best = [key for key in state if key.startswith("best:") and key != "best:scores"]
         self.best = {key.rpartition(":")[2]: state[key] for key in best}
         self.scores = state["best:scores"]
 
+    def _set_aside(self, reason: str) -> None:
+        kept = self.checkpoint.replace(self.out.with_name(self.out.name + ".superseded"))
+        warnings.warn(
+            f"training starts again: {reason}. Its old checkpoint stays in {kept}", stacklevel=5
+        )
+
     def _save(self, state: dict[str, Tensor]) -> None:
-        metadata = {"about": repr(self.about), "command": self.about.command}
+        metadata = {"about": repr(self.about), "command": self.about.command} | self.sources
         with despite_held_files():
             save_tensors(self.checkpoint, "checkpoint", state, metadata)
 
@@ -177,6 +202,22 @@ class Trainer:
             f"Kept step {step:,.0f} of {self.steps:,}. On fresh data: NMSE {_decibels(error)} "
             f"(untrained {_decibels(self.untrained)}), {wrong:.1e} of real coordinates wrong."
         )
+
+
+def _sources(network: Network, channel: Channel) -> dict[str, str]:
+    """The hashes of a user's code and files that training depends on, for the checkpoint."""
+    sources: dict[str, str] = {}
+    for part in (network, channel, *network._inner().values(), *channel._inner().values()):
+        record = record_of(part)
+        keys = [*record.files, *["source"] * (not is_built_in(type(part)))]
+        sources |= {f"{key} of {record.name}": record.options[key] for key in keys}
+    return sources
+
+
+def _shapes(state: Tensors) -> dict[str, list[int]]:
+    """Of the parameters in a checkpoint."""
+    values = (key for key in state if key.endswith("/value"))
+    return {key.removesuffix("/value"): list(state[key].shape) for key in values}
 
 
 def _budget(usual: Budget, network: Network, settings: Settings) -> Budget:

@@ -14,10 +14,13 @@ from pathlib import Path
 import distributed
 import numpy as np
 import pytest
+from neighbours import forget_plugins, write_neighbours
 from support import OWN_PARTS, ROOT, counts, normal, read_csv, simulate, wait_for
 
 import mimodet
 from mimodet.simulation import cluster
+
+_ = pytest.fixture(autouse=True)(forget_plugins)
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +55,18 @@ def test_files_weights_and_own_detectors_reach_the_workers(pool, command):
     command(f"{line} --out here")
     command(f"{line} --out there --scheduler {pool[0].scheduler.address}")
     assert counts(read_csv("there/results.csv")) == counts(read_csv("here/results.csv"))
+
+
+def test_the_files_beside_a_plugin_reach_the_workers_after_each_edit(pool, command):
+    line = "simulate --rx 4 --tx 2 --qam 16 --snr 9 -d mine --vectors 99 --plugin lab/mine.py"
+    found = []
+    for number, gains in enumerate([{}, {"early": 0.25}, {"late": 4}, {"deep": 0.5}]):
+        write_neighbours(**gains)
+        command(f"{line} --out there{number} --scheduler {pool[0].scheduler.address}")
+        command(f"{line} --out here{number}")
+        found.append(counts(read_csv(f"there{number}/results.csv")))
+        assert found[-1] == counts(read_csv(f"here{number}/results.csv"))
+    assert all(found.count(each) == 1 for each in found)
 
 
 def test_an_own_network_reaches_the_workers(pool, command):

@@ -4,6 +4,7 @@ import importlib.util
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from types import CodeType
 from typing import Annotated, Any
 
 import typer
@@ -46,13 +47,30 @@ Plugins = Annotated[
 def load_plugins(paths: Iterable[Path] | None) -> None:
     for path in paths or ():
         spec = importlib.util.spec_from_file_location(f"mimodet_plugin_{path.stem}", path)
-        if spec is None or spec.loader is None or not path.is_file():
+        if spec is None or path.suffix != ".py" or not path.is_file():
             raise ValueError(f"the plugin {path} is not a Python file")
+        # It comes last, so that a plugin called code.py does not hide Python's own module.
+        if (folder := str(path.resolve().parent)) not in sys.path:
+            sys.path.append(folder)
         sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
         try:
-            spec.loader.exec_module(module)
+            code = compile(path.read_bytes(), path, "exec")
+            _check_neighbours(code, Path(folder))
+            exec(code, vars(module))
         except Exception as error:
             raise ValueError(f"the plugin {path} failed: {type(error).__name__}: {error}") from None
+
+
+def _check_neighbours(plugin: CodeType, folder: Path) -> None:
+    """Python has one module of each name, which may lie in the folder of another plugin."""
+    from mimodet.parts.bytecode import read
+    from mimodet.parts.libraries import library_of, location_of
+
+    for name in {statement.module.partition(".")[0] for statement in read(plugin).imports} - {""}:
+        beside = [p for p in (folder / f"{name}.py", folder / name / "__init__.py") if p.is_file()]
+        found = location_of(name) if beside else None
+        if found and not library_of(name) and not any(map(Path(found).samefile, beside)):
+            raise ImportError(f"importing {name} would load {found}, not {beside[0]}; rename one")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -9,7 +9,7 @@ import hashlib
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import MISSING, fields, replace
 from functools import lru_cache
 from importlib import import_module
@@ -70,10 +70,9 @@ def record_of(part: Algorithm) -> Record:
     return replace(record, options=options | {"source": source}, given=given)
 
 
-def modules_of(parts: Iterable[Any]) -> tuple[set[str], set[str]]:
-    """The user's modules that the parts reach, and those of them that a function imports."""
-    walk = _walk(list(parts))
-    return walk.modules, walk.imported
+def imports_of(parts: list[Algorithm]) -> set[str]:
+    """The user's modules that the parts import inside functions."""
+    return _walk(parts).imported
 
 
 def _walk(start: Any) -> "_Walk":
@@ -91,7 +90,6 @@ class _Walk:
         self.seen = seen  # By id, each object's number. The object is held, or its id could recur.
         self.found: list[str] = []
         self.words: set[str] = set()  # Of all strings, which may be specs.
-        self.modules: set[str] = set()
         self.imported: set[str] = set()
         self.obstacle = ""  # Why the walk is incomplete.
 
@@ -178,7 +176,6 @@ class _Walk:
         if library := library_of(module.__name__):
             self._library_member(library, f"{module.__name__}.")
         else:
-            self.modules.add(module.__name__)
             self._namespace(vars(module))
 
     def _class(self, cls: Any) -> None:
@@ -186,7 +183,6 @@ class _Walk:
             self._library_member(library, f"{cls.__module__}.{cls.__qualname__}")
             self.visit(cls.revision if issubclass(cls, Algorithm) else None)
             return
-        self.modules.add(cls.__module__)
         self.found.append(f"class {cls.__name__}")
         self._items((type(cls), *cls.__bases__))
         namespace = dict(vars(cls))
@@ -207,7 +203,6 @@ class _Walk:
             if "<locals>" not in code.co_qualname:  # Otherwise it may wrap a user's function.
                 return
         else:
-            self.modules.add(home)
             self._body(bytecode.read(code), scope)
         defaults = function.__defaults__, function.__kwdefaults__
         for place, values in enumerate((*defaults, function.__closure__, vars(function))):
@@ -229,11 +224,9 @@ class _Walk:
     def _follow(self, value: Any, attributes: list[str]) -> None:
         """Only what is read counts: `helpers.solve` does not depend on the rest of `helpers`."""
         for place, attribute in enumerate(attributes):
-            if isinstance(value, ModuleType):
-                if library := library_of(value.__name__):
-                    self._library_member(library, ".".join([value.__name__, *attributes[place:]]))
-                    return
-                self.modules.add(value.__name__)
+            if isinstance(value, ModuleType) and (library := library_of(value.__name__)):
+                self._library_member(library, ".".join([value.__name__, *attributes[place:]]))
+                return
             if not _is_stored(value, attribute):
                 break
             value = vars(value)[attribute]

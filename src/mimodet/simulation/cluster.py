@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ import mimodet
 from mimodet.common.extras import require
 from mimodet.common.progress import console
 from mimodet.runtime.threads import threads
+from mimodet.simulation.packing import pack, unpack
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_algorithms, curve_parts
 from mimodet.simulation.schedule import Task
@@ -28,22 +28,8 @@ _LARGEST_BUNDLE = 1024
 
 
 def _pack(curves: list[Curve]) -> bytes:
-    """With the code of the user's own detectors and channels, which workers cannot import."""
-    cloudpickle = require("cloudpickle", "cluster")
-    parts = [own for c in curves for own in curve_algorithms(c.receiver, c.link).values()]
-    homes = {cls.__module__ for part in parts for cls in type(part).__mro__}
-    ours = ("mimodet", "__main__", *sys.stdlib_module_names)
-    foreign = {name for name in homes if name.split(".")[0] not in ours and name in sys.modules}
-    foreign -= cloudpickle.list_registry_pickle_by_value()
-    for name in foreign:
-        cloudpickle.register_pickle_by_value(sys.modules[name])
-    try:
-        return cloudpickle.dumps((curves, _revisions(curves)))
-    except (pickle.PicklingError, TypeError) as error:
-        raise ValueError(f"a detector or channel cannot be sent to the workers: {error}") from None
-    finally:
-        for name in foreign:
-            cloudpickle.unregister_pickle_by_value(sys.modules[name])
+    parts = [part for c in curves for part in curve_algorithms(c.receiver, c.link).values()]
+    return pack((curves, _revisions(curves)), parts)
 
 
 def _revisions(curves: list[Curve]) -> list[dict[str, str]]:
@@ -57,7 +43,7 @@ def _revisions(curves: list[Curve]) -> list[dict[str, str]]:
 
 @lru_cache(maxsize=1)
 def _unpack(packed: bytes) -> list[Curve]:
-    curves, revisions = pickle.loads(packed)
+    curves, revisions = unpack(packed)
     for theirs, ours in zip(_revisions(curves), revisions, strict=True):
         for what in (what for what in ours if theirs.get(what) != ours[what]):
             raise ValueError(

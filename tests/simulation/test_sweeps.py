@@ -151,3 +151,21 @@ def test_an_option_that_a_label_fixes_is_refused_behind_several_estimators():
 def test_a_path_into_a_missing_part(path, message):
     with pytest.raises(ValueError, match=message):
         simulate(impair="evm", sweep=f"{path}=1,2")
+
+
+def test_a_name_with_a_hyphen():
+    @mimodet.register
+    class Turned(mimodet.Impairment):
+        name = "phase-turn"
+        in_radians: float = 0.0
+
+        def at_users(self, x, scene):
+            return x * 1j ** (self.in_radians / 1.5708)
+
+    alone = simulate(impair="phase-turn:in_radians=1", vectors=100)
+    for path in ("phase-turn.in-radians", "impair.phase_turn.in_radians"):
+        rows = simulate(impair="phase-turn", sweep=f"{path}=0,1", vectors=100).rows
+        assert counts(rows[1:]) == counts(alone) != counts(rows[:1])
+    assert [row["impair.phase-turn.in_radians"] for row in rows] == [0, 1]
+    with pytest.raises(ValueError, match="give --impair phase-turn"):
+        simulate(sweep="phase-turn.in_radians=0,1")

@@ -54,7 +54,19 @@ class Sweep(NamedTuple):
             v.split("/") if several.fullmatch(v) else [v] * len(paths)
             for v in expand("sweep", values)
         ]
-        return cls("/".join(paths), paths, [dict(zip(paths, step, strict=True)) for step in steps])
+        key = "/".join(map(_as_shown, paths))
+        return cls(key, paths, [dict(zip(paths, step, strict=True)) for step in steps])
+
+
+def _in_a_path(name: str) -> str:
+    return name.replace("-", "_")
+
+
+def _as_shown(path: str) -> str:
+    """An impairment's name keeps its hyphens, as in phase-noise.linewidth."""
+    names = {_in_a_path(name): name for name in IMPAIRMENTS.classes}
+    *owners, option = path.split(".")
+    return ".".join([*(names.get(owner, owner) for owner in owners), option])
 
 
 def as_value(options: list[Any]) -> Value:
@@ -93,8 +105,9 @@ def link_paths(settings: Experiment, link: Link, of_receivers: Container[str]) -
 
 def unknown_path(path: str, known: Collection[str]) -> ValueError:
     """The nearest names would mislead where the part itself is missing."""
+    is_absent = "." in path and not any(p.startswith(path.partition(".")[0] + ".") for p in known)
+    path = _as_shown(path)
     owner = path.partition(".")[0]
-    is_absent = "." in path and not any(own.startswith(f"{owner}.") for own in known)
     if is_absent and owner in (*IMPAIRMENTS.classes, "code", "grid", "harq", "impair", "pick"):
         flag = f"--impair {owner}" if owner in IMPAIRMENTS.classes else f"--{owner}"
         return ValueError(f"the sweep sets {path}, but the experiment has no {owner}; give {flag}")
@@ -118,7 +131,8 @@ def _listed(link: Link) -> dict[str, list[_Listed]]:
     for setting, parts in lists.items():
         for place, part in enumerate(parts):
             starts = [setting, f"{setting}.{place + 1}"]
-            starts += [part.name, f"{setting}.{part.name}"] * (setting == "impair")
+            name = _in_a_path(part.name)
+            starts += [name, f"{setting}.{name}"] * (setting == "impair")
             for start, option in itertools.product(starts, paths_of(part)):
                 own = _Listed(setting, place, part, option)
                 found.setdefault(f"{start}.{option}", []).append(own)

@@ -30,7 +30,7 @@ def test_a_draw_depends_on_its_number_alone(model, length):
     def sample(start, count):
         draws = Draws((7, 1.5), start, count, 9, 9)
         if length == "slot":
-            return model.sample_slots(draws, Grid(5, 3)).terms
+            return model._over_slots(draws, Grid(5, 3)).terms
         return model.sample_series(draws, length) if length else model.sample(draws)
 
     with threads(1):

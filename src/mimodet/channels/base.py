@@ -11,9 +11,10 @@ from mimodet.common.arrays import returned
 from mimodet.common.limits import check_antennas, check_memory
 from mimodet.lanes.random import draw_normal, draw_words, make_key
 from mimodet.modulation.grid import Grid
-from mimodet.parts.kinds import is_built_in
+from mimodet.parts.kinds import built_in_base, defines, is_built_in
 from mimodet.parts.options import Count, Seed, Whole, convert
 from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use
 from mimodet.runtime.blas_threads import serial_blas
 
 Matrices = NDArray[np.complexfloating[Any, Any]]
@@ -65,6 +66,14 @@ class Turn(NamedTuple):
 @dataclass(frozen=True)
 class Channel(Algorithm):
     """To write a model, subclass this and define `sample`, and for delays `sample_slots`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """The slots of a built-in model would bypass a subclass's `sample` or `sample_series`."""
+        super().__init_subclass__(**options)
+        is_flat = defines(cls, "sample") or defines(cls, "sample_series")
+        has_slots = cls.sample_slots is not Channel.sample_slots
+        if is_flat and has_slots and not defines(cls, "sample_slots"):
+            cls.sample_slots = Channel.sample_slots  # type: ignore[method-assign]
 
     def draw(self, count: int, rx: int, tx: int, *, seed: int = 0) -> Matrices:
         """Independent channels, `[count, rx, tx]`."""
@@ -125,13 +134,11 @@ class Channel(Algorithm):
 
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         """`[draws.count, length, draws.rx, draws.tx]`. Models that move override this."""
-        return np.repeat(self._flat(draws)[:, None], length, axis=1)
+        return np.repeat(self._checked(self.sample(draws), draws)[:, None], length, axis=1)
 
     def sample_slots(self, draws: Draws, grid: Grid) -> Matrices | SlotChannel:
         """`[draws.count, symbols or 1, subcarriers or 1, rx, tx]`, for delays or motion."""
-        return SlotChannel.of_array(
-            self._flat(draws)[:, None, None], grid.symbols, grid.subcarriers
-        )
+        return self._flat(draws)[:, None, None]
 
     @property
     def _size(self) -> tuple[int | None, int | None]:
@@ -146,11 +153,39 @@ class Channel(Algorithm):
         """The model with one layer for each of its users, and how many share `tx` streams now."""
         return self, tx
 
+    def _check_hooks(self, uses: set[Use]) -> list[str]:
+        """A subclass of a built-in model may define other methods than those that a link calls."""
+        cls, base = type(self), built_in_base(type(self))
+        hooks = [hook for hook in ("sample", "sample_series", "sample_slots") if defines(cls, hook)]
+        if not hooks or base is Channel:
+            return []
+        lacks = f"{cls.__name__} defines {hooks[0]} but not"
+        if Use.SLOTS in uses:
+            if "sample_slots" not in hooks and base.sample_slots is not Channel.sample_slots:
+                return [f"{lacks} sample_slots, so it is constant over a slot, unlike {base.name}"]
+        elif hooks == ["sample_slots"]:
+            return [f"{lacks} sample, so without a grid it is plain {base.name}"]
+        stands_still = not self._moves and base.sample_series is not Channel.sample_series
+        if Use.SERIES in uses and stands_still:
+            return [f"{lacks} sample_series, so it does not move as {base.name} does"]
+        return []
+
+    @property
+    def _moves(self) -> bool:
+        """The series of a built-in model would bypass a subclass's `sample`."""
+        cls = type(self)
+        if defines(cls, "sample"):
+            return defines(cls, "sample_series")
+        return cls.sample_series is not Channel.sample_series
+
     def _flat(self, draws: Draws) -> Matrices:
+        if defines(type(self), "sample_series") and not defines(type(self), "sample"):
+            return self._series(draws, 1)[:, 0]
         return self._checked(self.sample(draws), draws)
 
     def _series(self, draws: Draws, length: int) -> Matrices:
-        return self._checked(self.sample_series(draws, length), draws, length)
+        sample_series = (type(self) if self._moves else Channel).sample_series
+        return self._checked(sample_series(self, draws, length), draws, length)
 
     def _over_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
         H, extent = self.sample_slots(draws, grid), (grid.symbols, grid.subcarriers)
@@ -162,9 +197,8 @@ class Channel(Algorithm):
 
     def _in_turn(self, draws: Draws, grid: Grid, turn: Turn) -> SlotChannel:
         """A flat model that moves takes a step of its series. Others are drawn anew."""
-        cls = type(self)
-        moves = cls.sample_series is not Channel.sample_series
-        if turn.among == 1 or not moves or cls.sample_slots is not Channel.sample_slots:
+        is_flat = type(self).sample_slots is Channel.sample_slots
+        if turn.among == 1 or not (is_flat and self._moves):
             return self._over_slots(turn.anew(draws), grid)
         H = self._series(draws, turn.among)[:, turn.number, None, None]
         return SlotChannel.of_array(H, grid.symbols, grid.subcarriers)

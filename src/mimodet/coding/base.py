@@ -12,7 +12,10 @@ from pydantic import Field
 
 from mimodet.common.arrays import Numbers, Rows, returned
 from mimodet.modulation.gold import gold_sequence
+from mimodet.parts.kinds import built_in_base, defines
+from mimodet.parts.options import option_names
 from mimodet.parts.revisions import Algorithm
+from mimodet.parts.uses import Use
 from mimodet.runtime.threads import run_all, thread_count
 
 Bits = NDArray[np.int8]
@@ -98,7 +101,8 @@ class Code(Algorithm):
         def encode(words: Numbers, part: slice) -> None:
             if not ((words == 0) | (words == 1)).all():
                 raise ValueError("bits holds other values than 0 and 1")
-            self._encode(words.astype(np.int8, copy=False), coded[part])
+            write = self._encode_by_hook if self._has_hooks else self._encode
+            write(words.astype(np.int8, copy=False), coded[part])
             if self.rnti is not None:
                 coded[part] ^= self._scrambler
 
@@ -133,7 +137,8 @@ class Code(Algorithm):
         if math.isnan(llr.item(llr.argmin())):
             raise ValueError("llr contains NaN")
         llr = llr if llr.dtype == np.float32 else _in_single(llr)
-        self._decode(llr if self.rnti is None else llr * self._signs, out)
+        decode = self._decode_by_hook if self._has_hooks else self._decode
+        decode(llr if self.rnti is None else llr * self._signs, out)
         if self.rnti is not None and out.llr is not None:
             out.llr[...] *= self._signs
 
@@ -154,17 +159,52 @@ class Code(Algorithm):
 
     def encode_words(self, bits: Bits) -> ArrayLike:
         """`[words, message_bits]` to `[words, coded_bits]`. Several threads may be in it."""
-        raise ValueError(f"{type(self).__name__} does not define encode_words(bits)")
+        code = self._inherited
+        bits = _words("bits", bits, code.message_bits).astype(np.int8)
+        code._encode(bits, coded := np.empty((len(bits), code.coded_bits), np.int8))
+        return coded
 
     def decode_words(self, llr: NDArray[np.float32]) -> tuple[ArrayLike, ...]:
         """The messages, which words failed, and for further passes what it adds to the LLRs."""
-        raise ValueError(f"{type(self).__name__} does not define decode_words(llr)")
+        code = self._inherited
+        llr = _in_single(_words("llr", llr, code.coded_bits))
+        bits, failed, added = code._decoded(llr, code.is_soft, code._decode)
+        return (bits, failed) if added is None else (bits, failed, added)
+
+    @cached_property
+    def _has_hooks(self) -> bool:
+        hooks = "message_bits", "coded_bits", "encode_words", "decode_words"
+        return any(defines(type(self), hook) for hook in hooks)
+
+    @cached_property
+    def _inherited(self) -> "Code":
+        """The built-in code behind `super()`. Its sizes may differ from those of a subclass."""
+        base = built_in_base(type(self))
+        if base is Code:
+            return self
+        return base(**{name: getattr(self, name) for name in option_names(base)})
+
+    def _check_hooks(self, uses: set[Use]) -> list[str]:
+        if Use.REPEATS in uses:
+            for hook in ("message_bits", "coded_bits", "decode_words"):
+                if defines(type(self), hook):
+                    raise ValueError(
+                        f"{type(self).__name__} defines {hook}, which harq would bypass: it "
+                        "decodes a retransmission from the soft buffer of tb"
+                    )
+        return []
 
     def _encode(self, bits: Bits, out: Bits) -> None:
         """Our own codes override this and the next, and so write in place."""
-        out[...] = self._checked_bits(self.encode_words(bits.copy()), out.shape)
+        raise ValueError(f"{type(self).__name__} does not define encode_words(bits)")
 
     def _decode(self, llr: NDArray[np.float32], out: Decoded) -> None:
+        raise ValueError(f"{type(self).__name__} does not define decode_words(llr)")
+
+    def _encode_by_hook(self, bits: Bits, out: Bits) -> None:
+        out[...] = self._checked_bits(self.encode_words(bits.copy()), out.shape)
+
+    def _decode_by_hook(self, llr: NDArray[np.float32], out: Decoded) -> None:
         answer, who = self.decode_words(llr.copy()), type(self).__name__
         if not isinstance(answer, tuple) or len(answer) not in (2, 3):
             raise ValueError(f"{who} returned {type(answer).__name__}; expected (bits, failed)")

@@ -54,6 +54,19 @@ def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("mimodet.")
 
 
+def defines(cls: type, hook: str) -> bool:
+    """Whether the class has this method or attribute from a user, and not from a built-in base."""
+    if is_built_in(cls):
+        return False
+    versions = [(base, vars(base)[hook]) for base in cls.__mro__ if hook in vars(base)]
+    return all(version is not versions[0][1] for base, version in versions if is_built_in(base))
+
+
+def built_in_base(cls: type) -> Any:
+    """The nearest of our classes that a part derives from."""
+    return next(filter(is_built_in, cls.__mro__))
+
+
 def key_of(part: Options, but: Container[str] = ()) -> tuple[Any, ...]:
     """Its options, which may be arrays or lists, in a form that compares and hashes."""
     values = (getattr(part, name) for name in option_names(type(part)) if name not in but)

@@ -84,6 +84,13 @@ class Options:
             if (value := getattr(self, name)) is not settled and not isinstance(value, Unstated):
                 object.__setattr__(self, name, convert(name, value, kind))
 
+    def _check_hooks(self, uses: set[Use]) -> list[str]:
+        """Warnings on what a user's methods leave out in a run that offers these uses.
+
+        Raises ValueError for a method that the run would have to bypass.
+        """
+        return []
+
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         return {

@@ -46,7 +46,9 @@ def offered(link: Iterable[Use], parts: Iterable[Any]) -> set[Use]:
 def without_effect(cases: Iterable[tuple[str, Any, set[Use]]]) -> Iterator[str]:
     """A sentence on each option that counts in none of its cases: an owner's name, it, and uses."""
     lacking: dict[str, list[Use | None]] = {}
+    of_hooks: list[str] = []
     for name, owner, uses in cases:
+        of_hooks += owner._check_hooks(uses)
         needs = {
             k: v
             for cls in type(owner).__mro__[::-1]
@@ -58,3 +60,4 @@ def without_effect(cases: Iterable[tuple[str, Any, set[Use]]]) -> Iterator[str]:
     for option, missing_uses in lacking.items():
         if (first := missing_uses[0]) and all(missing_uses):
             yield f"{option} has no effect without {first.value}"
+    yield from dict.fromkeys(of_hooks)

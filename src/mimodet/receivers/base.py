@@ -12,7 +12,7 @@ from mimodet.common.arrays import Numbers, returned
 from mimodet.engine.detection import Detection
 from mimodet.engine.samples import Sample
 from mimodet.modulation.soft import soft_symbols
-from mimodet.parts.kinds import is_built_in
+from mimodet.parts.kinds import defines, is_built_in
 from mimodet.parts.revisions import Algorithm
 from mimodet.parts.uses import Use, offered, without_effect
 from mimodet.receivers.estimate import FullEstimate
@@ -83,6 +83,12 @@ class Receiver(Algorithm):
 
         Several threads may be in it at once.
         """
+        outcome = self._receive(replace(slots, _context=slots._context._replace(soft=True)))
+        llr = np.asarray(outcome.found.llr)
+        return llr.reshape(len(slots.y), -1, *llr.shape[1:]), outcome.estimate
+
+    def _receive(self, slots: Slots) -> Outcome:
+        """Our own receivers override this, and so pass on what they have decoded."""
         raise ValueError(f"{type(self).__name__} does not define receive(slots)")
 
 
@@ -103,8 +109,10 @@ def run_receiver(receiver: Receiver, slots: Slots) -> Outcome:
             Sample(slots._shape[3], slots._shape[4], slots.qam, context.soft, context.dtype),
         )
 
+    is_inherited = isinstance(receiver, Receiver) and not defines(type(receiver), "receive")
+    receive = receiver._receive if is_inherited else receiver.receive
     with Expecting(jobs):
-        outcome = receiver.receive(slots._lent_to(receiver))
+        outcome = receive(slots._lent_to(receiver))
     if not isinstance(outcome, Outcome):
         outcome = _from_llrs(outcome, slots, receiver)
     if multiplex and outcome.decoded is None:

@@ -119,10 +119,10 @@ class Joint(Receiver):
     def check(self, slots: Slots) -> None:
         self._loop.check(slots)
 
-    def receive(self, slots: Slots) -> Outcome:
+    def _receive(self, slots: Slots) -> Outcome:
         if self._cheap is None:
             return self._iterated(self._loop, slots, None)
-        outcome, (first, *others) = self._cheap.receive(slots), self._loops
+        outcome, (first, *others) = self._cheap._receive(slots), self._loops
         estimate = outcome.found.estimate
         effort = no_effort(estimate.shape[:-1], estimate.real.dtype, self.detector._needs)
         outcome = outcome._replace(found=replace(outcome.found, **effort))
@@ -150,7 +150,7 @@ class Joint(Receiver):
 
     def _iterated(self, loop: Pipeline, slots: Slots, earlier: Any) -> Outcome:
         """A prior draws estimates to the points. lmmse's, on the last channel, measure the link."""
-        outcome = loop.receive(slots, earlier)
+        outcome = loop._receive(slots, earlier)
         if loop.passes == 1 or outcome.estimate is None:
             return outcome
         hard = replace(slots, _context=slots._context._replace(soft=False))

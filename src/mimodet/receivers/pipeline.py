@@ -71,7 +71,7 @@ class Pipeline(Receiver):
                 "code tb. Without one, use any detector with the estimator adaptive"
             )
 
-    def receive(self, slots: Slots, earlier: Decoded | None = None) -> Outcome:
+    def _receive(self, slots: Slots, earlier: Decoded | None = None) -> Outcome:
         """Words that were decoded `earlier` are kept."""
         estimator, multiplex = self.estimator, slots._context.multiplex
         estimate = completed(estimator.estimate(slots._lent_to(estimator)), slots, estimator)

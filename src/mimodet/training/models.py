@@ -10,7 +10,7 @@ from mimodet.detectors.learned.outputs import first_outputs, read
 from mimodet.detectors.learned.running import build
 from mimodet.detectors.learned.system import Parameters, System, Tensor
 from mimodet.detectors.learned.unfolded import Unfolded
-from mimodet.training.recipes import recipe_for
+from mimodet.training.recipes import Recipe, recipe_for
 
 
 class Budget(NamedTuple):
@@ -78,10 +78,16 @@ class UnfoldedModel:
         return self._recipe.parameters(values)
 
     def assess(self, values: Parameters, system: System, x: Tensor, depth: int) -> Outcome:
-        network, sent = self.network, system.real_vector(x)
-        layers = list(network.forward(network.first_layers(self.weights(values), depth), system))
-        errors = [layer.estimate - sent for layer in layers[-self._recipe.scored_layers :]]
-        if type(network).loss is Network.loss:
-            return Outcome(self._recipe.loss(errors, system), errors[-1])
-        outputs = [layer.estimate.flatten(0, 1) for layer in layers]
-        return Outcome(network.loss(outputs, x.flatten(0, 1), system.qam), errors[-1])
+        parameters = self.network.first_layers(self.weights(values), depth)
+        return assess_unfolded(self._recipe, parameters, system, x)
+
+
+def assess_unfolded(recipe: Recipe, parameters: Parameters, system: System, x: Tensor) -> Outcome:
+    """By the recipe's loss, unless a subclass of the network defines one."""
+    network, sent = recipe.detector, system.real_vector(x)
+    layers = list(network.forward(parameters, system))
+    errors = [layer.estimate - sent for layer in layers[-recipe.scored_layers :]]
+    if type(network).loss is Network.loss:
+        return Outcome(recipe.loss(errors, system), errors[-1])
+    outputs = [layer.estimate.flatten(0, 1) for layer in layers]
+    return Outcome(network.loss(outputs, x.flatten(0, 1), system.qam), errors[-1])

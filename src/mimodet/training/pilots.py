@@ -10,6 +10,7 @@ from mimodet.detectors.learned.mmnet import MMNet
 from mimodet.detectors.learned.module import torch_system
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.modulation.qam import QAM
+from mimodet.training.models import assess_unfolded
 from mimodet.training.recipes import recipe_for
 
 _STEPS = 200
@@ -46,7 +47,5 @@ def train_on_pilots(
 
         for step in range(_STEPS):
             system, x = systems[(step - _STEPS) % len(systems)]
-            layers = list(network.forward(parameters(), system))[-recipe.scored_layers :]
-            errors = [layer.estimate - system.real_vector(x) for layer in layers]
-            descent.descend(recipe.loss(errors, system))
+            descent.descend(assess_unfolded(recipe, parameters(), system, x).loss)
     return network.holding({k: v.detach().numpy() for k, v in parameters().items()}, rx, tx, qam)

@@ -61,7 +61,8 @@ def completed(answer: Any, slots: Slots, author: object) -> FullEstimate:
         raise ValueError(f"{came}; expected a mimodet.ChannelEstimate")
     if isinstance(answer, FullEstimate):
         return answer
-    shape, channel, variance = slots._shape, answer._channel, answer.variance
+    # Once a user's class has read H, it may have changed or replaced it.
+    shape, channel, variance = slots._shape, vars(answer).get("H", answer._channel), answer.variance
     noise_var = None if slots.noise_var is None else slots.noise_var[:, None, None]
     if not isinstance(channel, SlotChannel):
         channel = SlotChannel.of_array(returned(author, "H", channel, shape, "F", 2), *shape[1:3])

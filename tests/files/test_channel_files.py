@@ -157,8 +157,8 @@ def test_matlab_drops_trailing_axes(save, gaussian):
     path = save("mat", H=H)
     assert_array_equal(load_channels(path, axes="quadriga"), [H])
     assert_array_equal(load_channels(path, axes="draw,rx,tx=1"), H[..., None])
-    with pytest.raises(ValueError, match="does not fit --axes draw,rx,tx"):
-        load_channels(path, axes="draw,rx,tx")
+    assert_array_equal(load_channels(path, axes="draw,rx,tx"), H[..., None])
+    assert_array_equal(load_channels(path, axes="draw,rx,tx", rx=4, tx=3), [H])
 
 
 def test_flat_lists_follow_the_saving_program(save, gaussian):

@@ -13,9 +13,10 @@ from mimodet.files.axes import (
     Axis,
     arrange,
     completions,
-    fit,
     parse_axes,
+    resolve,
     sizes_of,
+    with_antennas,
     written,
 )
 from mimodet.files.choice import choose_channel
@@ -63,6 +64,7 @@ def load_channels(
     `variable` names the array, where the file leaves a choice. `axes` has one word per axis, as
     in "rx,tx,draw", or names a layout such as "sionna". Every axis but rx and tx is flattened
     into draws, and sizes, as in "rx=8,tx=8", shape a flat list. A matrix needs no `axes`.
+    Axes of size 1 may be missing from the file or from `axes`.
     `rx` and `tx` are the expected sizes; they stand in for `axes` if only one reading has them.
     """
     rx, tx = convert("rx", rx, Count | None), convert("tx", tx, Count | None)
@@ -77,20 +79,31 @@ def arrange_channels(
     rx: int | None = None,
     tx: int | None = None,
     one_user: bool = False,
+    as_slots: bool = False,
 ) -> Arranged:
-    """The file of `one_user` may lack a tx axis."""
+    """The axes of `one_user` need no tx. `as_slots` tells symbols and subcarriers from draws."""
     variable.check()
-    if axes is None and one_user and tx == 1 and variable.shape.count(rx or 0) == 1:
-        words = [Axis("rx" if size == rx else "draw") for size in variable.shape]
+    if axes is None:
+        words = _infer(variable, rx, tx)
     else:
-        words = _infer(variable, rx, tx) if axes is None else parse_axes(axes, one_user)
+        words = parse_axes(axes)
+        if (one_user or tx == 1) and "tx" not in [axis.word for axis in words]:
+            words.append(Axis("tx", 1))
+        words = with_antennas(words)
     if variable.paired:  # The names have said what a complex axis would.
         words = [axis for axis in words if axis.role != "complex"]
-    shape = fit(variable, words, rx, tx)
+    roles = [axis.role for axis in words]
+
+    def antennas(shape: Shape) -> dict[str, int]:
+        return {role: math.prod(sizes_of(role, roles, shape)) for role in ("rx", "tx")}
+
+    def agrees(shape: Shape) -> bool:
+        return rx in (None, antennas(shape)["rx"]) and tx in (None, antennas(shape)["tx"])
+
+    shape = resolve(variable, words, agrees, _SLOT_WORDS if as_slots else (), rx, tx)
     if shape is None:
         raise ValueError(_misfit(variable, words))
-    roles = [axis.role for axis in words]
-    found = {role: math.prod(sizes_of(role, roles, shape)) for role in ("rx", "tx")}
+    found = antennas(shape)
     reading = f"{variable} read as {written(words)}"
     for role, expected in (("rx", rx), ("tx", tx)):
         if expected not in (None, found[role]):
@@ -111,22 +124,34 @@ def _infer(variable: Variable, rx: int | None, tx: int | None) -> list[Axis]:
     """The axes, where the shape and the expected sizes allow one reading only."""
     shape = variable.shape
     flat = len(long_axes(shape)) <= 1
+    # A single antenna's axis may be missing. It is then imagined after the last.
+    missing = () if flat else (1,) * ((rx, tx).count(1) - shape.count(1))
     if len(shape) == 2 and not (flat and rx and tx and shape != (rx, tx)):
         if variable.doubt and (rx, tx)[variable.doubted_axis] != shape[variable.doubted_axis]:
             raise ValueError(f"{variable} could be read in several ways. {variable.doubt}")
-        return parse_axes("rx,tx")
+        if not missing:
+            return parse_axes("rx,tx")
     if math.prod(shape) == 1:
         return parse_axes("rx=1,tx=1")
     # Axes of size 1 are interchangeable, so readings that differ only in them count once.
+    sizes = shape + missing
     readings = {
-        tuple(axis if shape[axis] > 1 else None for axis in pair): pair
-        for pair in permutations(range(len(shape)), 2)
-        if rx in (None, shape[pair[0]]) and tx in (None, shape[pair[1]])
+        tuple(axis if sizes[axis] > 1 else None for axis in pair): pair
+        for pair in permutations(range(len(sizes)), 2)
+        if rx in (None, sizes[pair[0]]) and tx in (None, sizes[pair[1]])
     }
-    if len(readings) == 1:
-        (pair,) = readings.values()
-        words = dict(zip(pair, ("rx", "tx"), strict=True))
-        return [Axis(words.get(axis, "draw")) for axis in range(len(shape))]
+    ways = [
+        [
+            Axis({at_rx: "rx", at_tx: "tx"}.get(axis, "draw"), 1 if axis >= len(shape) else None)
+            for axis in range(len(sizes))
+        ]
+        for at_rx, at_tx in readings.values()
+    ]
+    if len(ways) == 1:
+        return ways[0]
+    if ways and missing:
+        options = " or ".join(f"--axes {written(way)}" for way in ways[:3])
+        raise ValueError(f"{variable} could be read in several ways. Name its axes with {options}")
     if flat and rx and tx:
         # The matrices were flattened in the saving program's own order.
         matrix = f"rx={rx},tx={tx}"

@@ -1,6 +1,5 @@
 """Paths from a file: gains and delays as Sionna and QuaDRiGa save them, and DeepMIMO's tables."""
 
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -9,22 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mimodet.common.limits import MAX_DELAY, check_memory
-from mimodet.files.axes import AxesText, Axis, arrange, fit, parse_axes, written
+from mimodet.files.axes import AxesText, Axis, arrange, parse_axes, written
 from mimodet.files.choice import addressed, called, is_table_of_paths, listing, unknown_variable
+from mimodet.files.path_axes import GAINS, ORDER, path_axes, read_shapes, roles_of
 from mimodet.files.quadriga import archived_links
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
-from mimodet.formats.variables import Array, Variable, finite_complex, long_axes
+from mimodet.formats.variables import Array, Variable, finite_complex
 
 _DELAYS = {"a": "tau", "coeff": "delay"}  # By the name of their gains.
-_GAINS = re.compile(r"(?P<stem>(.*[./])?)(?P<name>a|coeff)(?P<cell>(\{[\d,]+\})*)", re.IGNORECASE)
-_LAYOUTS = {  # By the gains' name and number of axes.
-    ("a", 7): "batch,receiver,rx,user,tx,path,time",
-    ("a", 6): "receiver,rx,user,tx,path,time",
-    **{("coeff", axes): "rx,tx,path,snapshot" for axes in (2, 3, 4)},
-}
-_PAIR = "complex,receiver,rx,user,tx,path,time"  # The ray tracer's, unless it is asked for NumPy's.
-_ORDER = "draw", "user", "tx", "rx", "path", "time"
 
 
 class PathSet(NamedTuple):
@@ -48,7 +40,7 @@ def model_for(path: FilePath, variable: str | None, axes: AxesText | None) -> st
             return None
         if any(map(is_table_of_paths, chosen)) and not any("complex" in v.type for v in chosen):
             return "deepmimo"
-        is_meant = axes is None or "path" in [axis.word for axis in parse_axes(axes, True)]
+        is_meant = axes is None or "path" in [axis.word for axis in parse_axes(axes)]
         is_held = is_meant and (archived_links(contents.variables, chosen) or _pairs(chosen))
         return "paths" if is_held else None
 
@@ -63,7 +55,7 @@ def _pairs(variables: Sequence[Variable]) -> list[tuple[Variable, Variable]]:
     """Gains with their delays. Cells and arrays of structs give a pair for each element."""
     by_name, pairs = {own.name.lower(): own for own in variables if ":" not in own.name}, []
     for name, gains in by_name.items():
-        match = _GAINS.fullmatch(name)
+        match = GAINS.fullmatch(name)
         if match and (own := match["stem"] + _DELAYS[match["name"]] + match["cell"]) in by_name:
             pairs.append((gains, by_name[own]))
     return pairs
@@ -98,7 +90,7 @@ def load_paths(path: FilePath, variable: str | None, axes: AxesText | None) -> t
             raise ValueError("holds no path")
         empty = PathSet(*(own[:, :1, :, :, :0] for own in found[0]))  # A user whom none reaches.
         paths = found[0] if len(parts) == 1 else _as_users([own or empty for own in parts])
-        return paths, _swapped(_words(next(g for g, _ in pairs if 0 not in g.shape), axes))
+        return paths, _swapped(path_axes(*next(p for p in pairs if 0 not in p[0].shape), axes))
 
 
 def _swapped(words: list[Axis]) -> str:
@@ -108,58 +100,20 @@ def _swapped(words: list[Axis]) -> str:
     return written([axis._replace(word=other.get(axis.word, axis.word)) for axis in words])
 
 
-def _words(gains: Variable, axes: AxesText | None) -> list[Axis]:
-    if axes is None or axes in ("sionna", "quadriga"):
-        match = _GAINS.fullmatch(gains.name)
-        named = match["name"].lower() if match else "coeff"
-        usual = {"sionna": "a", "quadriga": "coeff"}.get(str(axes), named)
-        axes = _LAYOUTS.get((usual, len(gains.shape)))
-        if usual == "a" and "complex" not in gains.type and gains.shape[:1] == (2,):
-            axes = _PAIR if len(gains.shape) == 7 else None
-        if axes is None:
-            advice = ". Of Sionna's ray tracer, save paths.cir(): paths.a lacks the carrier's phase"
-            raise ValueError(
-                f"{gains} has no usual layout; name its axes, as in --axes user,rx,tx,path"
-                + advice * (usual == "a")
-            )
-    words = parse_axes(axes, one_user=True)
-    if [axis.word for axis in words].count("path") != 1:
-        raise ValueError(f"axes is {written(words)}; expected one axis path")
-    return words
-
-
 def _arranged(gains: Variable, delays: Variable, axes: AxesText | None) -> PathSet:
-    words = _words(gains, axes)
-    if (shape := fit(gains, words)) is None:
-        raise ValueError(f"{gains} does not fit the axes {written(words)}; name them with --axes")
-    names = ["time" if axis.word == "symbol" else axis.word for axis in words]
-    values = arrange(gains, ["complex" if name == "complex" else "draw" for name in names], shape)
-    names, shape = [name for name in names if name != "complex"], values.shape
-    roles = [name if name in _ORDER else "draw" for name in names]
-    # Delays have no axis of time, and may lack those of the antennas.
-    choices = [
-        (1,) if role == "time" else {size, 1} if role in ("rx", "tx") else (size,)
-        for role, size in zip(roles, shape, strict=True)
-    ]
-    readings = [
-        own for own in itertools.product(*choices) if long_axes(own) == long_axes(delays.shape)
-    ]
-    readings = [own for own in readings if own == delays.shape] or readings
-    if len(readings) != 1 or "complex" in delays.type:
-        fault = "has several ways to fit" if readings[1:] else "does not fit"
-        raise ValueError(
-            f"{delays} {fault} {gains}, read as {written(words)}; expected real delays with the "
-            "same axes, but for time and perhaps the antennas"
-        )
+    words = path_axes(gains, delays, axes)
+    shape, of_delays = read_shapes(gains, delays, words)
+    values = arrange(gains, [a.role if a.role == "complex" else "draw" for a in words], shape)
+    roles, shape = roles_of(words), values.shape
     order, ranks = (
         "F" if gains.matlab else "C",
-        np.argsort(list(map(_ORDER.index, roles)), kind="stable"),
+        np.argsort(list(map(ORDER.index, roles)), kind="stable"),
     )
 
     def sorted_axes(values: Array, own: Sequence[int]) -> Array:
         values = values.reshape(own, order=order)  # type: ignore[call-overload]
         sizes = []
-        for role in _ORDER:
+        for role in ORDER:
             places = [place for place in range(len(roles)) if roles[place] == role]
             if any(own[place] > 1 for place in places):  # Some of its axes may be short.
                 values = np.broadcast_to(
@@ -169,7 +123,7 @@ def _arranged(gains: Variable, delays: Variable, axes: AxesText | None) -> PathS
         return values.transpose(ranks).reshape(sizes)
 
     a = sorted_axes(finite_complex(gains.name, values), shape)
-    tau = sorted_axes(np.array(delays.load(), float), readings[0])[..., 0]
+    tau = sorted_axes(np.array(delays.load(), float), of_delays)[..., 0]
     is_path = PathSet(a, tau).is_path
     return PathSet(a, _checked(delays.name, np.where(is_path, tau, 0)))  # Sionna pads with −1.
 

@@ -65,7 +65,8 @@ def _load_part(
         chosen, errors = choose_channel(contents.variables, variable), []
         for size in dict.fromkeys([tx, *shares * (count > 1)]):
             try:
-                found = arrange_channels(chosen, axes, rx, size, count > 1 and size in (1, None))
+                one_user = count > 1 and size is None
+                found = arrange_channels(chosen, axes, rx, size, one_user, as_slots)
             except ValueError as error:
                 errors.append(error)
             else:

@@ -260,6 +260,25 @@ def test_deepmimo_s_users_move(tmp_path):
     np.testing.assert_allclose(np.mean(H * H[:, :1].conj(), 0), expected, atol=0.04)
 
 
+def test_of_a_dual_polarised_scenario_the_vertical_paths_are_read(command, tmp_path):
+    single = made_up_tables(tmp_path)
+    vertical = scipy.io.loadmat(single)["channels"]
+    others = {f"channels_{ends}": vertical[:, ::-1] for ends in ("HH", "HV", "VH")}
+    scipy.io.savemat("dual.mat", {**others, "channels_VV": vertical, "rx_locs": np.ones((4, 5))})
+    with pytest.warns(UserWarning, match="only channels_VV is read"):
+        found = DeepMIMO(file="dual.mat", users="1;3").draw(1, 4, 2)
+    np.testing.assert_array_equal(found, DeepMIMO(file=single, users="1;3").draw(1, 4, 2))
+    assert "--channel deepmimo:file=" in command("inspect dual.mat")[0]
+    for variable in (None, "channels_HH", "channels_HH{1}.p"):
+        with pytest.raises(ValueError, match="DeepMIMO 3's tables of paths"):
+            mimodet.load_channels("dual.mat", variable)
+
+
+def test_other_versions_of_deepmimo_are_refused(save):
+    with pytest.raises(ValueError, match="only the files of version 3 are read"):
+        DeepMIMO(file=save("mat", CIR_array_full=np.ones((1, 64))))
+
+
 A, TAU = np.ones((1, 4, 2, 1, 3, 1)), np.zeros((1, 2, 3))
 
 

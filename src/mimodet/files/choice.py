@@ -5,6 +5,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mimodet.files.quantities import (
+    DEEPMIMO_VERSIONS,
+    HOW_TO_BRING_PATHS,
+    columns_of_quantities,
+    is_other_quantity,
+    is_table_of_paths,
+    last_name,
+)
 from mimodet.formats.errors import shape_text
 from mimodet.formats.variables import Variable, long_axes
 from mimodet.parts.options import unknown
@@ -84,35 +92,49 @@ def choose_channel(variables: Sequence[Variable], name: str | None) -> Variable:
     is_of_paths = any(map(is_table_of_paths, shown)) and not named
     if is_of_paths and not any(v.type.startswith("complex") for v in shown):
         raise ValueError(
-            f"holds {listing(shown)}: DeepMIMO's tables of paths, with phases, delays, powers and "
-            "angles, and no channel matrix. simulate and train lay them on an array, as in "
-            "--channel deepmimo:file=FILE,rows=4"
+            f"holds {listing(shown)}: DeepMIMO 3's tables of paths, with phases, delays, powers "
+            "and angles, and no channel matrix. simulate and train lay them on an array of "
+            "vertical elements, as in --channel deepmimo:file=FILE,rows=4"
         )
-    if len(candidates) == 1:
+    is_stated = name is not None and _names_one_array(name, shown)
+    if len(candidates) == 1 and (is_stated or not is_other_quantity(candidates[0])):
         return candidates[0]
     if not any(variable.read for variable in shown):
         raise ValueError(f"holds no array of numbers, only {listing(shown)}")
-    likeliest = max(candidates, key=_channel_likeness)
+    if example := likeliest_signal(candidates):
+        raise ValueError(
+            f"holds {listing(shown)}. Say which is the channel with --variable, "
+            f"as in --variable '{example.name}'"
+            + f". {HOW_TO_BRING_PATHS}"
+            * any(map(is_other_quantity, candidates))
+        )
+    heading = columns_of_quantities(shown[0])
+    columns = f" under {heading}" if heading else ""
     raise ValueError(
-        f"holds {listing(shown)}. Say which is the channel with --variable, "
-        f"as in --variable '{likeliest.name}'"
+        f"holds {listing(shown)}{columns}, and nothing that looks like a channel matrix. If there "
+        f"is one, name it with --variable. {HOW_TO_BRING_PATHS}. {DEEPMIMO_VERSIONS}"
     )
 
 
-def is_table_of_paths(variable: Variable) -> bool:
-    """A column for each path, and 8 rows, or 10 with Doppler shifts."""
-    is_named = re.fullmatch(r"channels\{[\d:,]+\}\.p", variable.name)
-    return bool(is_named) and variable.shape[-2:-1] in ((8,), (10,))
+def _names_one_array(name: str, found: Sequence[Variable]) -> bool:
+    """Whether `name` is that of the array itself, and not of a struct or group around it."""
+    return len(found) == 1 and (_plain(name) == _plain(found[0].name) or bool(called(found, name)))
 
 
-def _channel_likeness(variable: Variable) -> tuple[bool, ...]:
-    """Ranks the variables for an example in a message. Nothing is read on its strength."""
-    return (
-        variable.read is not None,
-        variable.type.startswith("complex"),
-        len(long_axes(variable.shape)) > 1,
-        bool(_CHANNEL_NAME.search(variable.name)),
-    )
+def likeliest_signal(variables: Sequence[Variable]) -> Variable | None:
+    """An example for a message: complex values, or real ones that are named like a channel."""
+
+    def likeness(variable: Variable) -> tuple[bool, bool, bool]:
+        is_named = bool(_CHANNEL_NAME.search(last_name(variable)))
+        return variable.type.startswith("complex"), len(long_axes(variable.shape)) > 1, is_named
+
+    plausible = [
+        variable
+        for variable in variables
+        if variable.read and not is_other_quantity(variable)
+        if variable.type.startswith("complex") or _CHANNEL_NAME.search(last_name(variable))
+    ]
+    return max(plausible, key=likeness, default=None)
 
 
 def _plain(name: str) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,14 +10,16 @@ import numpy as np
 
 from mimodet.common.limits import MAX_DELAY, check_memory
 from mimodet.files.axes import AxesText, Axis, arrange, parse_axes, written
-from mimodet.files.choice import addressed, called, is_table_of_paths, listing, unknown_variable
+from mimodet.files.choice import addressed, called, listing, unknown_variable
 from mimodet.files.path_axes import GAINS, ORDER, path_axes, read_shapes, roles_of
 from mimodet.files.quadriga import archived_links
+from mimodet.files.quantities import DEEPMIMO_VERSIONS, HOW_TO_BRING_PATHS, is_table_of_paths
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FilePath
 from mimodet.formats.variables import Array, Variable, finite_complex
 
 _DELAYS = {"a": "tau", "coeff": "delay"}  # By the name of their gains.
+_VERTICAL_PATHS = re.compile(r"channels(_VV)?\{[\d,]+\}\.p")  # DeepMIMO's table of one user.
 
 
 class PathSet(NamedTuple):
@@ -83,7 +86,7 @@ def load_paths(path: FilePath, variable: str | None, axes: AxesText | None) -> t
         if not pairs:
             raise ValueError(
                 f"holds {listing(contents.variables)}; expected gains and delays, named a and tau "
-                "or coeff and delay"
+                f"or coeff and delay. {HOW_TO_BRING_PATHS}"
             )
         parts = [_arranged(*pair, axes) if 0 not in pair[0].shape else None for pair in pairs]
         if not (found := [own for own in parts if own]):
@@ -157,12 +160,19 @@ def _as_users(parts: list[PathSet]) -> PathSet:
 def load_deepmimo(path: FilePath) -> tuple[PathSet, Array]:
     """As one draw, with [users, 4, paths]: azimuth and zenith at the user, and at the array."""
     with open_arrays(path) as contents:
-        chosen = [own for own in contents.variables if ":" not in own.name]
-        if not any(map(is_table_of_paths, chosen)):
+        users = [v for v in contents.variables if _VERTICAL_PATHS.fullmatch(v.name)]
+        if not any(map(is_table_of_paths, users)):
             raise ValueError(
-                f"holds {listing(contents.variables)}; expected DeepMIMO's channels{{user}}.p"
+                f"holds {listing(contents.variables)}; expected DeepMIMO's channels{{user}}.p or "
+                f"channels_VV{{user}}.p. {DEEPMIMO_VERSIONS}"
             )
-        users = [own for own in chosen if re.fullmatch(r"channels\{[\d,]+\}\.p", own.name)]
+        if users[0].name.startswith("channels_VV"):
+            warnings.warn(
+                f"{path} is dual-polarised, but the array's elements are vertical, so only "
+                f"channels_VV is read. For both polarisations, save the channel that "
+                "DeepMIMO's generator computes",
+                stacklevel=2,
+            )
         table = np.zeros((len(users), 7, max(1, *(own.shape[-1] for own in users if own.shape))))
         table[:, 2] = -np.inf
         for row, own in zip(table, users, strict=True):

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from mimodet.files.choice import addressed, called, listing, unknown_variable
+from mimodet.files.choice import addressed, called, likeliest_signal, listing, unknown_variable
 from mimodet.formats.containers import open_arrays
 from mimodet.formats.errors import FileError, FilePath, MissingFileError, as_path
 from mimodet.formats.variables import Variable
@@ -61,9 +61,10 @@ class Sources:
             pool = self._in_file(flag, text, home)
         found, *others = matches = named(pool, usual) or [v for v in pool if v.read] or pool
         if others:
+            example = likeliest_signal(matches) if usual in ("y", "H", "pilots") else found
             raise ValueError(
-                f"holds {listing(matches)}; expected one {usual}. "
-                f"Name it with {flag}, as in {flag} '{found.address}'"
+                f"holds {listing(matches)}; expected one {usual}. Name it with {flag}"
+                + (f", as in {flag} '{example.address}'" if example else "")
             )
         found = found.as_mask() if usual == "data" else found
         found.check()

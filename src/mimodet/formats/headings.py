@@ -28,6 +28,7 @@ class Heading(NamedTuple):
     pairs: Pairs = ()
     fault: str = ""  # What the columns are, if they are neither pairs nor plain values.
     mentions_parts: bool = False
+    names: tuple[list[str], ...] = ()  # Each line that may name columns which do not pair up.
 
 
 def read_heading(lines: Sequence[str], delimiter: str | None, width: int) -> Heading:
@@ -36,12 +37,15 @@ def read_heading(lines: Sequence[str], delimiter: str | None, width: int) -> Hea
     texts = [line[mark.end() :] if (mark := _COMMENT_MARK.match(line)) else line for line in lines]
     named: dict[Pairs, str] = {}
     fault = ""
+    unpaired = []
     for row, (line, text) in enumerate(zip(lines, texts, strict=True)):
         splits = [names for names in _splits(text, delimiter, width) if len(names) == width]
         if pairs := next(filter(None, map(_pairs, splits)), None):
             named[pairs] = text.strip()[:40]
             continue
         names = cells(text, delimiter)
+        if len(names) == width:
+            unpaired.append(names)
         # A sentence may have as many words as the table has columns.
         surely_names = text == line and (delimiter is not None or row == len(lines) - 1)
         if any(map(_is_polar, splits)) or (surely_names and _lacks_parts(names, width)):
@@ -52,7 +56,7 @@ def read_heading(lines: Sequence[str], delimiter: str | None, width: int) -> Hea
     if named:
         return Heading(next(iter(named)))
     words = _words(" ".join(texts))
-    return Heading((), fault, bool(words & _REAL and words & _IMAGINARY))
+    return Heading((), fault, bool(words & _REAL and words & _IMAGINARY), tuple(unpaired))
 
 
 def cells(line: str, delimiter: str | None) -> list[str]:

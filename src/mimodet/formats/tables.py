@@ -62,7 +62,7 @@ def _describe(values: Array, width: int, heading: Heading, body: Sequence[_Line]
     columns = values.shape[1]
     saved = values[:, 0] if columns == 1 else values
     variable = typed("H", saved.shape, saved.dtype, lambda: saved)
-    variable = replace(variable, paired=bool(heading.pairs))
+    variable = replace(variable, paired=bool(heading.pairs), headings=heading.names)
     if columns == 1:
         return replace(variable, doubt=_TWO_COLUMNS if width == 2 else "")
     if heading.mentions_parts and columns % 2 == 0:

@@ -34,6 +34,7 @@ class Variable:
     doubt: str = ""  # Why the shape may not be what it seems.
     doubted_axis: int = 0  # Knowing its size settles the doubt.
     paired: bool = False  # Joined from a table's columns by their names.
+    headings: tuple[list[str], ...] = ()  # The lines that may name a text table's columns.
     remedy: str = ""  # What to do about numbers that have no `read`.
     file: str = ""  # Set where several files are read together.
     read_mask: Callable[[], Array] | None = None  # Logical values serve only where a mask is due.

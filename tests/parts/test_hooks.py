@@ -61,7 +61,9 @@ def faded(H):
 @pytest.mark.parametrize("hook", CHANNEL_HOOKS)
 @pytest.mark.parametrize("name", MODELS)
 def test_channels_on_every_link(channel_options, name, hook):
-    channel = subclass(MODELS[name], faded, hook)(**channel_options.get(name, {}))
+    cls = subclass(MODELS[name], faded, hook)
+    cls.mean_gain = lambda *_: 1.0  # The SNR is counted against the gain before the fade.
+    channel = cls(**channel_options.get(name, {}))
     for link, settings in LINKS.items():
         with warnings.catch_warnings(record=True, action="always") as caught:
             (row,) = simulate(**settings, channel=channel)

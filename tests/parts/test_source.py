@@ -262,3 +262,22 @@ def test_options_that_are_code_count(tmp_path):
     assert [len(restarts(tmp_path, channel=channel)) for channel in held] == [0, 0, 1]
     with pytest.raises(ValueError, match="holds a different experiment"):
         simulate(tmp_path, channel=Faded(lambda: -1.0, source="b"))
+
+
+def test_the_estimator_lmmse_measures_an_edited_channel_again():
+    def faded(gains):
+        @mimodet.register
+        class Faded(mimodet.channels.Rayleigh):
+            name = "faded"
+
+            def sample(self, draws):
+                return super().sample(draws) * np.c_[gains]
+
+        return Faded()
+
+    link = {"rx": 2, "tx": 1, "grid": 12, "slots": 2, "estimator": "lmmse"}
+    edited = faded(gains := [2**0.5, 0])
+    simulate(**link, channel=edited)
+    gains.reverse()
+    rows = [simulate(**link, channel=model).rows[0] for model in (edited, faded(list(gains)))]
+    assert rows[0]["channel_nmse_db"] == rows[1]["channel_nmse_db"]

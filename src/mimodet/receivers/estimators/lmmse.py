@@ -12,6 +12,8 @@ from mimodet.channels.recorded import Recorded
 from mimodet.channels.slots import SlotChannel, new_terms
 from mimodet.common.arrays import Numbers
 from mimodet.modulation.grid import Grid
+from mimodet.parts.kinds import is_built_in
+from mimodet.parts.source import digest
 from mimodet.parts.uses import Use
 from mimodet.receivers.estimate import ChannelEstimate
 from mimodet.receivers.estimators.base import Estimator
@@ -68,10 +70,12 @@ class LMMSE(Estimator):
         if not gains:  # Steps of 1 dB let slots share filters.
             gain = _gain(slots, model, weights)
             noise = 10 ** (np.rint(10 * np.log10((told / gain).clip(1e-30))) / 10)
+        # In a notebook, a helper of a user's model may be edited while the model stays equal.
+        source = None if is_built_in(type(model)) else digest(model)
         with _measuring:
             filters = [
                 [
-                    _filter(model, slots.grid, tuple(own), gains, level, i)
+                    _filter(model, source, slots.grid, tuple(own), gains, level, i)
                     for i in range(len(windows))
                 ]
                 for level, own in zip(noise.tolist(), weights.tolist(), strict=True)
@@ -109,6 +113,7 @@ def _gain(slots: Slots, model: Channel, weights: Numbers) -> Numbers:
 @lru_cache(maxsize=32)
 def _filter(
     model: Channel,
+    source: str | None,
     grid: Grid,
     weights: tuple[float, ...],
     gains: tuple[float, ...] | None,
@@ -118,7 +123,7 @@ def _filter(
     """With its error's variance, and the number of polynomials that its estimates need."""
     rx, tx = len(weights), grid.pilot_array.shape[2]
     windows = list(bands(grid.subcarriers, rx * tx))[band]
-    time, frequency, antennas = _roots(model, grid, rx, windows.shape[1])
+    time, frequency, antennas = _roots(model, source, grid, rx, windows.shape[1])
     antennas = antennas * np.sqrt(gains or np.ones(tx))[:, None, None]
     beams = Axis(antennas.astype(np.complex64), (abs(antennas) ** 2).sum(1).astype(np.float32))
     if set(weights) != {1}:
@@ -133,7 +138,9 @@ def _filter(
 
 
 @lru_cache(maxsize=4)
-def _roots(model: Channel, grid: Grid, rx: int, width: int) -> tuple[Numbers, ...]:
+def _roots(
+    model: Channel, source: str | None, grid: Grid, rx: int, width: int
+) -> tuple[Numbers, ...]:
     time, frequency, antennas = map(root, measure(model, grid, rx, width))
     power = (abs(frequency) ** 2).sum(1).max(0)
     return time, frequency[..., power >= 1e-7 * power[0]], antennas

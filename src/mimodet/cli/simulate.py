@@ -154,6 +154,11 @@ def _rate(row: "Row", name: str) -> str:
     return f"{row[name]:.2e}" if row[name] else f"< {row[f'{name}_high']:.1e}"
 
 
+def _microseconds(row: "Row") -> str:
+    value = row["seconds_per_vector"] * 1e6
+    return f"{value:,.1f}" if value >= 1 else f"{value:.2g}"
+
+
 def _whole(key: str, row: "Row") -> str:
     return f"{row[key]:,.0f}" if key in row else ""
 
@@ -193,7 +198,7 @@ def print_results(results: "Results", metric: str | None) -> None:
         f"{axis_name} for {goal}": lambda row: (
             "not crossed" if row[needed] is None else f"{row[needed]:.2f} dB"
         ),
-        "CPU µs per vector": lambda row: f"{row['seconds_per_vector'] * 1e6:,.1f}",
+        "CPU µs per vector": _microseconds,
     }
     summary = results.summary()
     if "method" in rows[0]:

@@ -193,6 +193,15 @@ def test_the_adc_equals_a_plain_one_on_samples_in_time(agc, size):
     np.testing.assert_allclose(gains, 1, atol=0.02)
 
 
+@pytest.mark.parametrize("oversampling", [1, 1.3, 4, 16])
+@pytest.mark.parametrize("options", ["bits=1", "bits=2", "bits=6,backoff=3", "bits=8,backoff=20"])
+def test_the_adc_reports_the_distortion_within_the_band(options, oversampling):
+    x, H = normal(np.random.default_rng(0), 4, 14, 96, 2), np.diag([1, 3])[None, None, None]
+    spec = f"adc:{options},oversampling={oversampling}"
+    y, _, told = passed(spec, x, H.repeat(4, 0), Grid(96, 14))
+    assert told.mean() == pytest.approx(np.mean(abs(y - x * [1, 3]) ** 2), rel=0.05)
+
+
 def test_the_adc_comes_last_and_its_gain_follows_the_interference():
     link = {"rx": 8, "tx": 2, "vectors": 4000, "snr": 20}
     first, last = (

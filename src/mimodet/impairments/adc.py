@@ -1,7 +1,7 @@
 """Analogue-to-digital converters of few bits."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -12,6 +12,7 @@ from scipy import special
 from mimodet.common.arrays import Numbers
 from mimodet.impairments.base import Impairment, Scene
 from mimodet.impairments.waveform import to_samples, to_subcarriers
+from mimodet.parts.revisions import Record
 from mimodet.parts.uses import Use
 
 # Full scales over the input's RMS, from −60 to 100 dB, at which the Gaussian sums are worked out.
@@ -48,6 +49,11 @@ class ADC(Impairment):
         if self.bits == 1 and (stated := sorted(self.changed().keys() & {"backoff", "agc"})):
             raise ValueError(f"{stated[0]} has no effect on one bit, which is a sign at any gain")
 
+    def as_part(self) -> Record:
+        """The distortion is found in another way with oversampling, which has its own revision."""
+        part = super().as_part()
+        return replace(part, revision=part.revision + "b") if self.oversampling > 1 else part
+
     def at_antennas(self, y: Numbers, scene: Scene) -> Any:
         if scene.grid is None:
             return self._converted(y, scene.power)
@@ -55,7 +61,11 @@ class ADC(Impairment):
         samples = to_samples(y, size := math.ceil(width * self.oversampling))
         rows = samples.reshape(len(y), -1, y.shape[3])
         rows, variance = self._converted(rows, np.mean(abs(rows) ** 2, 1, float))
-        return to_subcarriers(rows.reshape(len(y), -1, size, y.shape[3]), width), variance
+        converted = to_subcarriers(rows.reshape(len(y), -1, size, y.shape[3]), width)
+        if size > width:
+            # The distortion is not white, so its share within the band has to be measured.
+            variance = np.mean(abs(converted - y) ** 2, (1, 2), float)
+        return converted, variance
 
     def _converted(self, samples: Numbers, power: Numbers) -> tuple[Numbers, Numbers]:
         """Samples [draws, count, rx] of this power [draws, rx], and their distortion's."""

@@ -12,6 +12,7 @@ import mimodet
 from mimodet import Grid, nr
 from mimodet.channels import channel
 from mimodet.channels.base import Draws, Turn
+from mimodet.channels.turns import slot_in_turn
 
 LINK = {"rx": 1, "tx": 1, "qam": None, "grid": "24,dmrs=1", "code": "tb:mcs=9"}
 KNOWN = LINK | {"estimator": "known"}
@@ -73,7 +74,7 @@ def test_it_equals_a_loop_over_a_cell_s_receiver():
 
 def in_turns(spec, pause, count=4000):
     draws, grid = Draws((0,), 0, count, 1, 1), Grid(1, 2)
-    slots = [channel(spec)._in_turn(draws, grid, Turn(n, 5, pause)) for n in range(5)]
+    slots = [slot_in_turn(channel(spec), draws, grid, Turn(n, 5, pause)) for n in range(5)]
     return np.array([own.whole()[:, 0, 0, 0, 0] for own in slots])
 
 

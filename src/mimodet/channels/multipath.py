@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
-from mimodet.channels.base import Channel, Draws, Matrices, Turn
+from mimodet.channels.base import Channel, Draws, Matrices
 from mimodet.channels.doppler import LIGHT_SPEED, Speed
 from mimodet.channels.groups import in_groups
 from mimodet.channels.planar import phasor
 from mimodet.channels.slots import SlotChannel
+from mimodet.channels.turns import lasting, turn_of
 from mimodet.common.arrays import Numbers
 from mimodet.common.limits import check_memory
 from mimodet.modulation.grid import Grid
@@ -118,13 +119,7 @@ class Multipath(Channel):
         return self._in_groups(summed, draws, len(times), length)
 
     def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
-        return self._slots(draws, grid, Turn())
-
-    def _in_turn(self, draws: Draws, grid: Grid, turn: Turn) -> SlotChannel:
-        is_ours = type(self).sample_slots is Multipath.sample_slots
-        return (self._slots if is_ours else super()._in_turn)(draws, grid, turn)
-
-    def _slots(self, draws: Draws, grid: Grid, turn: Turn) -> SlotChannel:
+        draws, turn = lasting(draws), turn_of(draws)
         nodes, time = _interpolation(grid.symbols, self._largest_shift * grid.symbol_time)
         times, pause = nodes * grid.symbol_time, turn.pause * bool(self._largest_shift)
         span, times = np.ptp(times) + (turn.among - 1) * pause, times + turn.number * pause

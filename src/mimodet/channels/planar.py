@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from mimodet.channels.base import Channel, Draws, Matrices
+from mimodet.channels.turns import lasting
 from mimodet.parts.options import Count
 
 Spacing = Annotated[float, Field(gt=0, le=100)]
@@ -69,7 +70,7 @@ class Planar(Channel):
 
     def _bearings(self, draws: Draws) -> NDArray[np.float64]:
         """[count, tx]: each user's azimuth from broadside, in degrees."""
-        return (draws.uniform("bearing", draws.tx) - 0.5) * self.sector
+        return (lasting(draws).uniform("bearing", draws.tx) - 0.5) * self.sector
 
     def _respond(self, rx: int, weights: Matrices, azimuth: Singles, zenith: Singles) -> Matrices:
         """[..., times, places]: the sum of plane waves [..., times, rays] from angles [..., rays].

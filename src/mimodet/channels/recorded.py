@@ -11,6 +11,7 @@ import numpy as np
 
 from mimodet.channels.base import Channel, Draws, Matrices
 from mimodet.channels.slots import SlotChannel
+from mimodet.channels.turns import lasting
 from mimodet.modulation.grid import Grid
 from mimodet.parts.revisions import Record
 
@@ -140,11 +141,11 @@ class Recorded(Channel):
 
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         self.check_series(length)
-        starts = draws.integers("channel", len(self._each) - length + 1)
+        starts = lasting(draws).integers("channel", len(self._each) - length + 1)
         return self._each.take(starts[:, None] + np.arange(length), axis=0)
 
     def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
-        drawn = self._slots[draws.integers("channel", len(self._slots))]
+        drawn = self._slots[lasting(draws).integers("channel", len(self._slots))]
         return SlotChannel.of_array(drawn, grid.symbols, grid.subcarriers)
 
 

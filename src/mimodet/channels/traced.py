@@ -16,6 +16,7 @@ from mimodet.channels.planar import Planar
 from mimodet.channels.rays import doppler_shifts
 from mimodet.channels.recorded import Normalisation
 from mimodet.channels.slots import SlotChannel
+from mimodet.channels.turns import lasting, turn_of
 from mimodet.common.arrays import Numbers
 from mimodet.common.limits import check_memory
 from mimodet.files.paths import PathSet, load_deepmimo, load_paths
@@ -38,6 +39,8 @@ class Traced(Channel):
             users of each draw (draw) or each user (user), or keep the gains as they are (none).
         align: whether each user's first path arrives at 0, as after a timing advance.
     """
+
+    revision = 2
 
     file: str
     users: Places | None = None
@@ -112,6 +115,7 @@ class Traced(Channel):
 
     def _chosen(self, draws: Draws) -> tuple[Numbers, Numbers, Numbers]:
         """Indices [count, 1] of draws and [count, users] of their users, and [count] a factor."""
+        draws = lasting(draws)
         wanted, is_open = draws.tx // self._paths.gains.shape[2], self._is_open
         counts = is_open.sum(1)
         usable = np.flatnonzero(counts >= wanted)
@@ -199,11 +203,20 @@ class Paths(Traced):
     def dispersion(self, grid: Grid) -> tuple[float, float]:
         return self._moments()[1], 0.0
 
-    def _drawn(self, draws: Draws, length: int) -> tuple[Numbers, Numbers]:
-        """[count, users, antennas, rx, paths, length or 1], and the delays."""
+    @property
+    def _offers(self) -> frozenset[Use]:
+        return frozenset([Use.MOTION] if self._paths.gains.shape[5] > 1 else [])
+
+    def _drawn(self, draws: Draws, length: int, later: int = 0) -> tuple[Numbers, Numbers]:
+        """[count, users, antennas, rx, paths, length or 1], and the delays.
+
+        The window lies so many steps `later` than the draw's first, and wraps at the file's end.
+        """
         (gains, delays), (rows, users, factor) = self._paths, self._chosen(draws)
         length = min(length, gains.shape[5])
-        steps = draws.integers("start", gains.shape[5] - length + 1)[:, None] + np.arange(length)
+        windows = gains.shape[5] - length + 1
+        starts = (lasting(draws).integers("start", windows) + later) % windows
+        steps = starts[:, None] + np.arange(length)
         own = gains[rows[..., None], users[..., None], :, :, :, steps[:, None]]
         return np.moveaxis(own, 2, 5) * factor.reshape(-1, 1, 1, 1, 1, 1), delays[rows, users]
 
@@ -216,7 +229,9 @@ class Paths(Traced):
         return np.array(np.broadcast_to(H, (draws.count, length, *H.shape[2:])), order="C")
 
     def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
-        gains, delays = self._drawn(draws, grid.symbols)
+        turn = turn_of(draws)
+        later = round(turn.number * turn.pause / grid.symbol_time)
+        gains, delays = self._drawn(draws, grid.symbols, later)
         numbers = max(delays.size, gains.size // max(gains.shape[4], 1))
         check_memory("the channel over a slot", 24 * numbers * grid.subcarriers)
         H = turning(delays * grid.spacing, grid.subcarriers).mT @ gains

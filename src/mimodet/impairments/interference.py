@@ -9,6 +9,7 @@ from pydantic import Field
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.multipath import PerUser
 from mimodet.channels.slots import SlotChannel
+from mimodet.channels.turns import slot_in_turn
 from mimodet.common.arrays import Numbers
 from mimodet.common.limits import MAX_TX
 from mimodet.impairments.base import Cell, Impairment, Scene, gains_of, through
@@ -92,7 +93,7 @@ class Interference(Impairment):
             draws = replace(scene.lasting, labels=(*scene.lasting.labels, first), tx=size)
             own, kept = slice(first, first + size), slice(count - first)
             channel: SlotChannel | Numbers = (
-                model._in_turn(draws, scene.grid, scene._air.turn).of_streams(kept)
+                slot_in_turn(model, draws, scene.grid, scene._air.turn).of_streams(kept)
                 if scene.grid
                 else model._flat(draws)[..., kept]
             )

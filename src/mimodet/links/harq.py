@@ -8,6 +8,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from mimodet.channels.base import Draws, Turn
+from mimodet.channels.recorded import Recorded
+from mimodet.channels.rician import Rician
 from mimodet.coding.combining import Repeat
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.transport_block import TransportBlock
@@ -133,6 +135,11 @@ class HarqLink(SlotLink):
             raise ValueError("harq needs the code tb for every user, for its CRC and its versions")
         if any("rv" in code.changed() for code in codes):
             raise ValueError("rv of tb is given, but harq sets it; give harq's versions instead")
+
+    @property
+    def revision(self) -> int:  # type: ignore[override]
+        """Keeping a run's users changed the counts on these two channels, and on no others."""
+        return SlotLink.revision + isinstance(self.channel, Recorded | Rician)
 
     @property
     def slots_per_draw(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mimodet.channels.base import Draws, Turn
+from mimodet.channels.turns import slot_in_turn
 from mimodet.common.arrays import Numbers
 from mimodet.impairments.base import Air
 from mimodet.impairments.chain import send
@@ -158,7 +159,7 @@ class SlotLink(Link):
 
     def _air(self, point: float, draws: Draws, turn: Turn) -> Air:
         grid, noise_var = self.sent_grid, self.noise_var(point)
-        channel = self.channel._in_turn(draws, grid, turn)
+        channel = slot_in_turn(self.channel, draws, grid, turn)
         if self.powers is not None:
             channel.terms[...] *= np.sqrt(self.gains).astype(np.float32)
         noise = turn.anew(draws).normal("noise", grid.symbols, grid.subcarriers, self.rx)

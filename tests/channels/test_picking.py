@@ -21,14 +21,23 @@ def test_users_subcarriers_and_draws(tmp_path, link):
     assert counts(picked) == counts(run(tmp_path, H[1:4, :, [4, 0, 1], 2:25:2], **link))
 
 
-def test_silent_users_are_left_out(tmp_path):
+@pytest.mark.parametrize("link", [{"vectors": 500}, {"grid": 30, "slots": 9, "estimator": "known"}])
+@pytest.mark.parametrize("pick", [None, "silent=skip", "draws=1:6"])
+def test_silent_users_are_left_out(tmp_path, link, pick):
     holed = H.copy()
     holed[:, :, 1] = holed[2, :, 3] = 0
-    with pytest.warns(UserWarning, match="--pick silent=skip"):
-        run(tmp_path, holed, vectors=9)
+    with pytest.warns(UserWarning, match=r"users \[2, 4\] .* draws of 4 users are left"):
+        skipping = run(tmp_path, holed, **link, pick=pick)
     kept = np.delete(np.delete(H, 1, 2), 2, 0)
-    skipping = run(tmp_path, holed, pick={"silent": "skip"}, vectors=500)
-    assert counts(skipping) == counts(run(tmp_path, kept, vectors=500))
+    assert counts(skipping) == counts(run(tmp_path, kept, **link))
+
+
+@pytest.mark.filterwarnings("ignore:the channel is all zeros")
+def test_silent_users_are_named_where_too_few_are_left(tmp_path):
+    with pytest.raises(ValueError, match="are 4×4 without the users whom no path reaches"):
+        run(tmp_path, H * np.c_[[1, 0, 1, 1, 1]], tx=5)
+    with pytest.raises(ValueError, match="in 180 of 180 draws; pick fewer users"):
+        run(tmp_path, H * (np.c_[:6] % 5 != np.arange(5))[:, None, :, None])
 
 
 def test_a_pick_can_be_swept(tmp_path):

@@ -121,7 +121,7 @@ def test_what_has_no_path_keeps_its_place_in_an_archive(tmp_path):
     users = links((5, 0, 2), (0, 0, 0), (1, 2, 0))
     path = archive(tmp_path / "links.h5", users, [1, 2, 3])
     with pytest.warns(UserWarning, match="no path reaches 55.6%"):
-        found = Paths(file=path, **RAW).draw_slots(30, GRID, 4, 6)[:, 0]
+        found = Paths(file=path, silent="keep", **RAW).draw_slots(30, GRID, 4, 6)[:, 0]
     assert len(set(numbers_of(found, spectra(*users)))) == 3
     with h5py.File(path, "a") as file:
         del file["channel_3/Snap_1/delay"]
@@ -182,8 +182,8 @@ def test_picking_and_skipping(numbered):
     assert seen(1, silent="skip", draws=1) == [[11], [13], [15]]
     assert np.mean(np.square(seen(2, silent="skip", normalize="draw")), 1) == pytest.approx(1)
     assert np.mean(np.square(seen(1, silent="skip", normalize="mean"))) == pytest.approx(1)
-    with pytest.warns(UserWarning, match="no path reaches 26.7% .* --pick silent=skip"):
-        assert seen(5, draws="1:3")[0] == [11, 0, 13, 0, 15]
+    with pytest.warns(UserWarning, match="no path reaches 26.7% .* They are kept"):
+        assert seen(5, silent="keep")[0] == [11, 0, 13, 0, 15]
 
 
 def test_a_draw_depends_on_its_number_alone_and_needs_no_file(numbered):
@@ -243,10 +243,10 @@ def test_deepmimo_s_paths_reach_the_array(tmp_path, is_public):
         expected = plain_deepmimo(tables[user - 1], 2, 3, 30)
         np.testing.assert_allclose(H, [expected] * 3, atol=1e-4 * abs(expected).max())
     link = {"rx": 32, "tx": 2, "qam": 4, "channel": path, "grid": 24, "slots": 20}
-    (row,) = simulate(**link, pick="silent=skip", normalize="user", estimator="lmmse")
+    (row,) = simulate(**link, normalize="user", estimator="lmmse")
     assert row["ber"] < 0.01
     with pytest.warns(UserWarning, match=f"no path reaches {46.2 if is_public else 25.0}%"):
-        simulate(**link)
+        simulate(**link, pick="silent=keep")
 
 
 def test_deepmimo_s_users_move(tmp_path):

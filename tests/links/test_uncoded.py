@@ -111,9 +111,13 @@ def test_detectors_told_of_the_error_in_h_level_off():
 
 
 @pytest.mark.parametrize("normalize", ["mean", "user", "none"])
-def test_silent_users_are_announced_with_their_floor(normalize):
+def test_silent_users_make_a_floor_only_if_they_are_kept(normalize):
     H = mimodet.channels.Rayleigh().draw(10, 8, 4)
     H[:4, :, 2] = 0
+    link = {"channel": H, "rx": 8, "normalize": normalize, "snr": 30, "vectors": 5000}
     with pytest.warns(UserWarning, match=r"users \[3\] .* in 4 of 10 draws.* below 0\.05"):
-        (row,) = simulate(channel=H, rx=8, normalize=normalize, snr=30, vectors=5000)
+        (row,) = simulate(**link, pick="silent=keep")
     assert_rate(row, "ber", 0.05)
+    with pytest.warns(UserWarning, match="6 draws of 4 users are left"):
+        (row,) = simulate(**link)
+    assert row["ber"] == 0

@@ -122,7 +122,8 @@ def open_channel(choice: ChannelChoice) -> Channel:
     read = read_source(choice)
     if read["pick"] is None:
         return read["channel"]
-    return Recorded(read["pick"].of(read["channel"]), read["normalize"])
+    pick = read["pick"]
+    return Recorded(pick.of(read["channel"]), read["normalize"], pick.silent or "skip")
 
 
 def size_of(choice: ChannelChoice, channel: Channel) -> tuple[int, int]:

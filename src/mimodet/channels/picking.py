@@ -60,7 +60,7 @@ class Pick(Options):
     users: Places | None = None
     subcarriers: Places | None = None
     draws: Places | None = None
-    silent: Silent = "keep"
+    silent: Silent | None = None
 
     def __str__(self) -> str:
         return write("", self.changed()).removeprefix(":")
@@ -75,12 +75,7 @@ class Pick(Options):
         for axis, name in ((0, "draws"), (2, "subcarriers"), (4, "users")):
             if places := getattr(self, name):
                 H = H.take(picked(f"pick: {name}", places, H.shape[axis]), axis)
-        if self.silent == "keep" or not H.any():
-            return H
-        H = H[..., H.any((0, 1, 2, 3))]
-        if not (is_whole := np.all(H.any((1, 2, 3)), 1)).any():
-            raise ValueError("every draw has a user without a path; pick fewer users")
-        return H[is_whole]
+        return H
 
 
 PickChoice = Pick | str | Mapping[str, Any] | None

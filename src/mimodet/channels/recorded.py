@@ -3,13 +3,14 @@
 import hashlib
 import reprlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from mimodet.channels.base import Channel, Draws, Matrices
+from mimodet.channels.picking import Silent
 from mimodet.channels.slots import SlotChannel
 from mimodet.channels.turns import lasting
 from mimodet.modulation.grid import Grid
@@ -30,6 +31,8 @@ class Recorded(Channel):
     Options:
         normalize: scale to unit mean gain over the whole set (mean), each matrix or slot
             (draw) or each of its columns (user), or keep the gains as they are (none).
+        silent: skip the users whom no path reaches, whose columns are zero, or keep them. A user
+            who is always silent loses its column. Otherwise the draws with such a column go.
     """
 
     name = "recorded"
@@ -37,6 +40,8 @@ class Recorded(Channel):
 
     matrices: Any
     normalize: Normalisation = "mean"
+    silent: Silent = "skip"
+    _lost_users: int = field(default=0, init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,7 +57,7 @@ class Recorded(Channel):
             raise ValueError("channel is all zeros; expected some gain")
         extent = H.shape[1:3] if H.ndim == 5 else (1, 1)
         H = H.astype(np.result_type(H.dtype, "F"), order="C").reshape(-1, *extent, *H.shape[-2:])
-        _warn_of_silent_users(H)
+        H = self._without_silent_users(H)
         if self.normalize != "none":
             axes = _AVERAGED_AXES[self.normalize]
             _divide(H, abs(H).max(axes, keepdims=True))  # First, so that squares stay in range.
@@ -62,6 +67,34 @@ class Recorded(Channel):
                 f"channel gains reach {abs(H).max():.1e}; such a set must be normalized"
             )
         object.__setattr__(self, "matrices", H[:, 0, 0] if extent == (1, 1) else H)
+
+    def _without_silent_users(self, H: Matrices) -> Matrices:
+        """Ray tracers write zeros for a user whom no path reaches."""
+        is_silent = np.logical_not(H.any(axis=(1, 2, 3)))  # [draws, tx]
+        if not is_silent.any():
+            return H
+        users = (np.flatnonzero(is_silent.any(axis=0)) + 1).tolist()
+        cause = (
+            f"the channel is all zeros for the users {reprlib.repr(users)} (counted from 1) in "
+            f"{is_silent.any(axis=1).sum():,} of {len(H):,} draws"
+        )
+        if self.silent == "keep":
+            warnings.warn(
+                f"{cause}. Their bits can only be guessed, so the bit error rate cannot fall below "
+                f"{is_silent.mean() / 2:.2g}",
+                stacklevel=4,
+            )
+            return H
+        columns = ~is_silent.all(axis=0)
+        draws = ~is_silent[:, columns].any(axis=1)
+        if not draws.any():
+            raise ValueError(f"{cause}; pick fewer users, or keep them with --pick silent=keep")
+        warnings.warn(
+            f"{cause}. Without them, {draws.sum():,} draws of {columns.sum():,} users are left",
+            stacklevel=4,
+        )
+        vars(self)["_lost_users"] = int((~columns).sum())
+        return np.ascontiguousarray(H[draws][..., columns])
 
     def __str__(self) -> str:
         return str(self.as_part())
@@ -77,6 +110,8 @@ class Recorded(Channel):
     def check(self, rx: int, tx: int) -> None:
         if (rx, tx) != self.matrices.shape[-2:]:
             held = "×".join(map(str, self.matrices.shape[-2:]))
+            if self._lost_users:
+                held += " without the users whom no path reaches (--pick silent=keep keeps them)"
             raise ValueError(f"the channels are {held}, but rx and tx say {rx}×{tx}")
 
     @property
@@ -147,20 +182,6 @@ class Recorded(Channel):
     def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
         drawn = self._slots[lasting(draws).integers("channel", len(self._slots))]
         return SlotChannel.of_array(drawn, grid.symbols, grid.subcarriers)
-
-
-def _warn_of_silent_users(H: Matrices) -> None:
-    """Ray tracers write zeros for a user whom no path reaches."""
-    silent = np.logical_not(H.any(axis=(1, 2, 3)))
-    if silent.any():
-        users = (np.flatnonzero(silent.any(axis=0)) + 1).tolist()
-        warnings.warn(
-            f"the channel is all zeros for the users {reprlib.repr(users)} (counted from 1) in "
-            f"{silent.any(axis=1).sum():,} of {len(H):,} draws. Their bits can only be guessed, so "
-            f"the bit error rate cannot fall below {silent.mean() / 2:.2g}. --pick silent=skip "
-            "leaves them out",
-            stacklevel=4,
-        )
 
 
 def _divide(H: Matrices, scale: Any) -> None:

@@ -34,7 +34,7 @@ class Traced(Channel):
         file: that holds the paths.
         users: those to choose from, counted from 1, as in 1:4;9. By default all.
         draws: likewise, of the file's draws.
-        silent: keep the users whom no path reaches, or skip them.
+        silent: skip the users whom no path reaches, or keep them.
         normalize: scale the sum of the paths' powers to a mean of 1 over the whole set (mean), the
             users of each draw (draw) or each user (user), or keep the gains as they are (none).
         align: whether each user's first path arrives at 0, as after a timing advance.
@@ -45,7 +45,7 @@ class Traced(Channel):
     file: str
     users: Places | None = None
     draws: Places | None = None
-    silent: Silent = "keep"
+    silent: Silent = "skip"
     normalize: Normalisation = "mean"
     align: bool = True
     _hash: str = field(default="", init=False, repr=False)
@@ -83,8 +83,8 @@ class Traced(Channel):
         vars(self).update(_paths=PathSet(gains, delays), _numbers=users, _power=power)
         if self.silent == "keep" and (share := np.mean(power == 0)):
             warnings.warn(
-                f"{self.file}: no path reaches {share:.1%} of the users. Their bits can only be "
-                "guessed; leave them out with --pick silent=skip",
+                f"{self.file}: no path reaches {share:.1%} of the users. They are kept, and their "
+                "bits can only be guessed",
                 stacklevel=3,
             )
 
@@ -111,6 +111,8 @@ class Traced(Channel):
             raise ValueError(
                 f"tx is {tx}, but a draw of {self.file} has up to {most:,} users with {each} "
                 f"antenna{'s' * (each > 1)} each"
+                + ". Users without a path are left out unless silent=keep"
+                * (self.silent == "skip")
             )
 
     def _chosen(self, draws: Draws) -> tuple[Numbers, Numbers, Numbers]:

@@ -79,7 +79,11 @@ def test_a_transport_block_keeps_its_own_order_and_serves_as_a_code():
 def test_ldpc_serves_block_experiments():
     link = {"rx": 8, "qam": 4, "snr": 4, "channel": "gauss-markov:alpha=0.98", "code": LDPC}
     stale, tracking = simulate(
-        pilot_blocks=2, data_blocks=20, detectors=["ep", "tracking:threshold=0.2"], **link
+        pilot_blocks=2,
+        data_blocks=20,
+        trials=10,
+        detectors=["ep", "tracking:threshold=0.2"],
+        **link,
     )
     assert tracking["bler"] < 0.2 * stale["bler"]
 

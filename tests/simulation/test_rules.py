@@ -7,6 +7,7 @@ from support import counts, simulate
 
 import mimodet
 from mimodet.parts.ranges import expand
+from mimodet.simulation.plan import make_plan
 
 SWEEP = {"rx": 8, "snr": "6:4:18", "max_vectors": 30_000}
 
@@ -37,6 +38,29 @@ def test_a_point_ends_at_enough_errors_or_at_the_budget():
     assert 300 <= middle["vector_errors"] < 400
     assert (high["vectors"], high["bit_errors"], high["ber_low"]) == (50_000, 0, 0)
     assert high["ber_high"] > 0
+
+
+@pytest.mark.parametrize(
+    ("link", "expected"),
+    [
+        ({}, 1_000_000),
+        ({"vectors_per_channel": 100}, 10_000),
+        ({"vectors_per_channel": 100_000}, 100),
+        ({"grid": 3276}, 100),
+        ({"grid": 3276, "qam": None, "code": "tb", "harq": 4}, 100),
+        ({"pilot_blocks": 1, "data_blocks": 500}, 100),
+        ({"vectors_per_channel": 100_000, "max_vectors": 1_000_000}, 10),
+        ({"grid": 3276, "slots": 3}, 3),
+    ],
+)
+def test_the_default_budget_has_enough_draws_and_a_stated_one_is_kept(link, expected):
+    experiment = mimodet.Experiment(**{"rx": 1, "tx": 1, "qam": 4} | link, snr=0, detectors="zf")
+    assert experiment.most_draws(make_plan(experiment).link.vectors_per_draw) == expected
+
+
+def test_a_block_experiment_follows_the_stopping_rules():
+    (entry,) = simulate(rx=1, tx=1, snr=-10, pilot_blocks=1, data_blocks=1, code="rs:m=6").entries
+    assert entry.tally.deciding.hit == 100
 
 
 def test_stop_below_ends_each_curve_by_itself():

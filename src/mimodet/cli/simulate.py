@@ -67,7 +67,7 @@ def simulate(
     turbo: Annotated[int | None, flag("Times that the decoder feeds the detector.")] = None,
     pilot_blocks: Annotated[int | None, flag("Run block by block, with these first.")] = None,
     data_blocks: Annotated[int | None, flag("Coded blocks after the pilots.")] = None,
-    trials: Annotated[int | None, flag("Of a block experiment. Default: 10.")] = None,
+    trials: Annotated[int | None, flag("Exactly this many per point, block by block.")] = None,
     grid: common.GridSpec = None,
     harq: Annotated[
         str | None, flag("At most so many transmissions, then key=value,... See `list harq`.")
@@ -88,7 +88,8 @@ def simulate(
         str | None, flag("End a point once this many draws had errors. Default: 100.", metavar="N")
     ] = None,
     max_vectors: Annotated[
-        str | None, flag("End a point here at the latest. Default: 1e6.", metavar="N")
+        str | None,
+        flag("End a point here at the latest. Default: 1e6, but 100 draws or more.", metavar="N"),
     ] = None,
     stop_below: Annotated[float | None, flag("Skip higher SNRs once BER is below this.")] = None,
     rare: Annotated[

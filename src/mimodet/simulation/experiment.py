@@ -29,6 +29,10 @@ from mimodet.simulation.settings import (
 
 FORMAT = 1
 
+# The default budget allows so many draws, however many vectors each holds. That is what the default
+# of min_errors needs, and without any error it bounds a rate by 4%.
+_LEAST_DRAWS = 100
+
 _SPELLINGS = {"detector": "detectors", "bound": "bounds", "normalise": "normalize"}
 # A setting on the left that is given as a flag lifts the file's settings on the right.
 _RIVALS = {
@@ -109,15 +113,17 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Impaired, Layout, User
         return self.snr or self.ebn0 or ()
 
     def exact_draws(self, vectors_per_draw: int) -> int | None:
-        """None if the stopping rules decide. Block experiments run 10 trials unless told."""
+        """None if the stopping rules decide."""
         if self.vectors is not None:
             return self.vectors // vectors_per_draw
-        by_rules = self.changed().keys() & set(RULES)
         runs = self.slots and -(-self.slots // (self.harq.slots if self.harq else 1))
-        return self.trials or runs or (10 if self.data_blocks and not by_rules else None)
+        return self.trials or runs
 
     def most_draws(self, vectors_per_draw: int) -> int:
-        return self.exact_draws(vectors_per_draw) or max(1, self.max_vectors // vectors_per_draw)
+        least = 1 if "max_vectors" in self.changed() else _LEAST_DRAWS
+        return self.exact_draws(vectors_per_draw) or max(
+            least, self.max_vectors // vectors_per_draw
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **overrides: Any) -> "Experiment":

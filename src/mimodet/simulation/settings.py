@@ -24,6 +24,7 @@ from mimodet.parts.options import (
     Rate,
     Seed,
     Setting,
+    Unstated,
     convert,
 )
 from mimodet.parts.ranges import expand
@@ -38,6 +39,7 @@ Budget = Annotated[int, Field(ge=1, le=10**13)]
 ImageFormat = Literal["png", "pdf", "svg"]
 
 RULES = "min_errors", "max_vectors", "stop_below"
+_USUAL_VECTORS = Unstated(1_000_000)  # See Experiment.most_draws.
 
 Points = str | float | Iterable[float | str] | None  # dB: "start:step:stop", "a,b,c" or numbers.
 Spec = str | Detector | Receiver | Method
@@ -187,7 +189,7 @@ class Budgets(Options):
     slots: Count | None = None
     trials: Count | None = None
     min_errors: Budget = 100
-    max_vectors: Budget = 1_000_000
+    max_vectors: Budget = _USUAL_VECTORS
     stop_below: Rate | None = None
 
 

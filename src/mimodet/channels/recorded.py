@@ -107,6 +107,10 @@ class Recorded(Channel):
     def _digest(self) -> str:
         return hashlib.sha256(self.matrices).hexdigest()
 
+    @cached_property
+    def _gain_as_stored(self) -> float:
+        return float(np.mean(abs(self.matrices) ** 2, dtype=float))
+
     def check(self, rx: int, tx: int) -> None:
         if (rx, tx) != self.matrices.shape[-2:]:
             held = "×".join(map(str, self.matrices.shape[-2:]))

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
@@ -98,6 +98,10 @@ class Traced(Channel):
     @property
     def has_like_users(self) -> bool:
         return False
+
+    @cached_property
+    def _gain_as_stored(self) -> float:
+        return float(self._power[self._is_open].mean())
 
     @property
     def _is_open(self) -> Numbers:

@@ -1,5 +1,6 @@
 """Users of other cells."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -7,7 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from mimodet.channels.base import Channel, Draws
+from mimodet.channels.gain import true_gain, with_measured_gain
 from mimodet.channels.multipath import PerUser
+from mimodet.channels.recorded import Recorded
+from mimodet.channels.rician import Rician
 from mimodet.channels.slots import SlotChannel
 from mimodet.channels.turns import slot_in_turn
 from mimodet.common.arrays import Numbers
@@ -72,6 +76,16 @@ class Interference(Impairment):
             return model, users
         return model, self._count
 
+    def _for_cell(self, cell: Cell) -> "Interference":
+        """With the gain of its own model measured."""
+        settled = copy.copy(self)
+        if self.channel is not None:
+            model = with_measured_gain(self.channel, cell.rx, self._count, cell.grid)
+            vars(settled)["channel"] = model
+        if any(isinstance(model, Recorded | Rician) for model in (cell.model, self.channel)):
+            vars(settled)["revision"] = self.revision + 1  # The counts on others have not changed.
+        return settled
+
     def _check(self, cell: Cell) -> None:
         model, size = self._source(cell)
         model.check(cell.rx, size)
@@ -87,7 +101,9 @@ class Interference(Impairment):
         model, size = self._source(cell)
         powers = np.broadcast_to(self._levels * len(self._levels) / count, count)
         powers = powers * (scene.noise_var if self.sir is None else cell.signal)
-        amplitudes = np.sqrt(powers / model.mean_gain(cell.rx, size)).astype(np.float32)
+        amplitudes = np.sqrt(powers / true_gain(self.channel or cell.model, cell.rx, size)).astype(
+            np.float32
+        )
         x, added, variance = self._symbols(scene.draws, *y.shape[1:-1], count) * amplitudes, 0, 0
         for first in range(0, count, size):
             draws = replace(scene.lasting, labels=(*scene.lasting.labels, first), tx=size)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mimodet.channels.base import Channel, Draws
+from mimodet.channels.gain import excess_gain, true_gain
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.coding.multiplex import Multiplex
@@ -116,7 +117,7 @@ class Link:
     def cell(self) -> Cell:
         layers = tuple(frame.code.layers for frame in self.frames) or (1,) * self.tx
         energies = np.array([qam.energy for qam in self.streams])
-        signal = Link._noise_at_0_db(self, "snr")
+        signal = float(self.gains @ energies) * true_gain(self.channel, self.rx, self.tx)
         return Cell(self.rx, layers, energies, signal, self.channel, getattr(self, "grid", None))
 
     @property
@@ -172,6 +173,7 @@ class Link:
 
     def _noise_at_0_db(self, axis: str) -> float:
         energy = float(self.gains @ [qam.energy for qam in self.streams])
+        energy *= excess_gain(self.channel)
         if axis == "snr":
             return energy * self.channel.mean_gain(self.rx, self.tx)
         return energy / self.bits_per_vector

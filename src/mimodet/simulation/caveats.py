@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Iterator
 
+from mimodet.channels.gain import excess_gain, true_gain
 from mimodet.detectors.learned import domain
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.unfolded import Unfolded
+from mimodet.links.base import Link
 from mimodet.parts.uses import Use, offered, without_effect
 from mimodet.simulation.plan import Curve, Plan
 from mimodet.simulation.provenance import curve_algorithms
@@ -22,6 +24,7 @@ def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:
             *curve.link.caveats(curve.receiver),
             *_of_training(curve),
             *_of_untold_error(curve),
+            *_of_gain(curve.link),
         ]
         if (slots := curve.settings.slots) and slots % (run := curve.link.slots_per_draw):
             whole = slots - slots % run + run
@@ -56,6 +59,16 @@ def _of_training(curve: Curve) -> list[str]:
     H = link.with_powers(link.channel.draw(domain.sample_size(link.rx, link.tx), link.rx, link.tx))
     snrs = [link.decibels(point, "snr") for point in curve.settings.points]
     return network._far_from_training(H, snrs, link.qam)
+
+
+def _of_gain(link: Link) -> Iterator[str]:
+    if excess_gain(link.channel) != 1:
+        gain = true_gain(link.channel, link.rx, link.tx)
+        yield (
+            f"{link.channel} has a mean gain of {gain:.3g}, as measured, and the SNR and Eb/N0 are "
+            "counted against that. To count the SNR against another gain, such as 1, let its "
+            "method mean_gain(rx, tx) return that"
+        )
 
 
 def _of_untold_error(curve: Curve) -> Iterator[str]:

@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from mimodet.channels.choice import open_channel, read_source, size_of
+from mimodet.channels.gain import with_measured_gain
 from mimodet.channels.rayleigh import Rayleigh
 from mimodet.coding.users import choose_users
 from mimodet.common.limits import MAX_POINTS, check_memory
 from mimodet.engine.base import Detector
 from mimodet.files.constellations import choose_modulation
+from mimodet.impairments.interference import Interference
 from mimodet.links.base import Link
 from mimodet.links.blocks import BlockLink
 from mimodet.links.bounds import BOUNDS, LargeSystem
@@ -175,7 +177,19 @@ def _make_link(experiment: Experiment) -> Link:
             f"vectors is {experiment.vectors}; expected a multiple of {link.vectors_per_draw}, "
             "the vectors in one independent draw"
         )
-    return link
+    return _with_measured_gains(link)
+
+
+def _with_measured_gains(link: Link) -> Link:
+    """Those of users' own models: the link's, and the interferers'."""
+    blocks = link.channels_per_draw if isinstance(link, BlockLink) else 0
+    channel = with_measured_gain(link.channel, link.rx, link.tx, link.cell.grid, blocks)
+    impair = link.impair and tuple(
+        part._for_cell(link.cell) if isinstance(part, Interference) else part
+        for part in link.impair
+    )
+    is_same = channel is link.channel and impair is None
+    return link if is_same else replace(link, channel=channel, impair=impair)
 
 
 def _receiver(variant: _Variant) -> Algorithm:

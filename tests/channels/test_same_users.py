@@ -1,14 +1,17 @@
-"""A retransmission comes from the same user."""
+"""A retransmission comes from the same user, and an interferer is another."""
 
 import numpy as np
 import pytest
 import scipy.io
-from support import assert_rate, normal, simulate
+from support import assert_rate, counts, normal, simulate
 
 from mimodet import Grid
 from mimodet.channels import DeepMIMO, Paths, Recorded, Rician, UMa
 from mimodet.channels.base import Draws, Turn
 from mimodet.channels.turns import slot_in_turn
+from mimodet.impairments.base import Air, Cell
+from mimodet.impairments.chain import send
+from mimodet.impairments.interference import Interference
 
 GRID = Grid(1, 2)
 
@@ -20,9 +23,10 @@ def paths_file(folder, gains):
     return folder / "paths.npz"
 
 
-def deepmimo_file(folder, gains):
-    """Each user has one path, with this amplitude."""
-    tables = [np.c_[[0, 0, 20 * np.log10(gain), 0, 90, 0, 90, 0]] for gain in gains]
+def deepmimo_file(folder, gains, azimuths=0):
+    """Each user has one path, with this amplitude and this azimuth at the array."""
+    users = np.broadcast(20 * np.log10(gains), azimuths)
+    tables = [np.c_[[0, 0, power, 0, 90, azimuth, 90, 0]] for power, azimuth in users]
     scipy.io.savemat(folder / "rays.mat", {"channels": np.array([{"p": p} for p in tables])})
     return folder / "rays.mat"
 
@@ -80,3 +84,50 @@ def test_the_users_also_stay_behind_a_subclass(tmp_path, base):
     }[base]
     first = run_of_slots(base(**options))[0]
     np.testing.assert_allclose(run_of_slots(Doubled(**options)), [2 * first] * 3, atol=1e-5)
+
+
+def served_and_interfering(model, rx, tx, count, grid):
+    """[draws, rx, tx] the served users' channels, and [draws, rx, 16] what the others add."""
+    draws, cell = Draws((0,), 5, 600, rx, tx), Cell(rx, (1,) * tx, np.ones(tx), tx, model, grid)
+    H = slot_in_turn(model, draws, grid, Turn(1, 2)) if grid else model._flat(draws)
+    x = np.zeros((600, *((1, 16) if grid else (16,)), tx), "F")
+    air = Air(cell, draws, H, np.float32(0), 1.0, Turn(1, 2))
+    y = send(x, air, [Interference(users=count, qam=None)]).y
+    return H.whole()[:, 0, 0] if grid else H, y.reshape(600, 16, rx).mT
+
+
+@pytest.mark.parametrize("grid", [None, Grid(16, 1)])
+@pytest.mark.parametrize(("antennas", "users", "count"), [(1, 1, 1), (1, 2, 3), (2, 2, 2)])
+def test_interferers_are_other_users_of_the_same_draw(tmp_path, grid, antennas, users, count):
+    """Each user of each of the file's two draws reaches one antenna alone. One has no path."""
+    a = np.eye(12).reshape(2, 6, 12).swapaxes(1, 2)[:, None, :, :, None, None, None] + 0j
+    a[0, :, :, 2] = 0
+    np.savez(tmp_path / "p.npz", a=a.repeat(antennas, 4), tau=np.zeros((2, 1, 6, 1)))
+    model = Paths(file=tmp_path / "p.npz")
+    H, y = served_and_interfering(model, 12, users * antennas, count, grid)
+    served, interfering = H.any(2).reshape(-1, 2, 6), y.any(2).reshape(-1, 2, 6)
+    assert not (served & interfering).any()
+    assert (interfering.sum(2) == count * served.any(2)).all()
+    shares = interfering.sum(0) / interfering.sum((0, 2))[:, None]
+    np.testing.assert_allclose(shares, [[0.2, 0.2, 0, 0.2, 0.2, 0.2], [1 / 6] * 6], atol=0.06)
+
+
+@pytest.mark.parametrize("grid", [None, Grid(16, 1)])
+@pytest.mark.parametrize("kind", ["deepmimo", "rician"])
+def test_no_interferer_arrives_from_a_served_user_s_direction(tmp_path, grid, kind):
+    model = Rician(k=1e9, angles=(-30, 30))
+    if kind == "deepmimo":
+        model = DeepMIMO(file=deepmimo_file(tmp_path, [1] * 3, azimuths=(-30, 0, 30)), rows=1)
+    H, y = served_and_interfering(model, 8, 2, 1, grid)
+    first = y[..., :1] / np.linalg.norm(y[..., :1], axis=1, keepdims=True)
+    assert np.mean(abs(H.conj().mT @ first).max(1) > 0.999 * 8**0.5) < 0.03
+
+
+@pytest.mark.parametrize("kind", ["paths", "recorded"])
+def test_a_file_without_other_users_gives_way_to_a_model(tmp_path, kind):
+    H = normal(np.random.default_rng(0), 1, 4, 2)
+    link = {"tx": 2, "vectors": 500}
+    link["channel"] = paths_file(tmp_path, H[..., None]) if kind == "paths" else H
+    with pytest.warns(UserWarning, match="too few users besides those who are served"):
+        found = simulate(**link, impair="interference")
+    assert counts(found) == counts(simulate(**link, impair="interference:channel=tdl"))

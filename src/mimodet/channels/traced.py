@@ -1,7 +1,8 @@
 """Channels from a file of paths, as ray tracers and other simulators write them."""
 
+import copy
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -49,6 +50,8 @@ class Traced(Channel):
     normalize: Normalisation = "mean"
     align: bool = True
     _hash: str = field(default="", init=False, repr=False)
+    # For interferers: the draws of the link's own users, with a user in place of each stream.
+    _served: Draws | None = field(default=None, init=False, repr=False)
 
     if TYPE_CHECKING:
         _paths: PathSet = field(init=False)
@@ -119,20 +122,31 @@ class Traced(Channel):
                 * (self.silent == "skip")
             )
 
+    def _spare_users(self, tx: int) -> int:
+        """So many are left in every draw of the file that can serve a link of `tx` streams."""
+        spare = self._is_open.sum(1) - tx // self._paths.gains.shape[2]
+        return int(spare[spare >= 0].min())
+
+    def _beside(self, served: Draws) -> "Traced":
+        """The model of the users whom these draws do not take, each with its first antenna."""
+        others, (gains, delays) = copy.copy(self), self._paths
+        vars(others)["_served"] = replace(served, tx=served.tx // gains.shape[2])
+        vars(others)["_paths"] = PathSet(gains[:, :, :1], delays[:, :, :1])
+        return others
+
     def _chosen(self, draws: Draws) -> tuple[Numbers, Numbers, Numbers]:
         """Indices [count, 1] of draws and [count, users] of their users, and [count] a factor."""
-        draws = lasting(draws)
-        wanted, is_open = draws.tx // self._paths.gains.shape[2], self._is_open
-        counts = is_open.sum(1)
-        usable = np.flatnonzero(counts >= wanted)
-        rows = usable[draws.integers("channel", len(usable))][:, None]
-        # Without replacement: each choice is among those that are left, and skips the earlier ones.
-        places = (draws.uniform("users", wanted) * (counts[rows] - np.arange(wanted))).astype(int)
-        for number in range(wanted - 2, -1, -1):
-            places[:, number + 1 :] += places[:, number + 1 :] >= places[:, number, None]
-        places = np.where(
-            counts[rows] == wanted, np.arange(wanted), places
-        )  # All keep their order.
+        draws, is_open = lasting(draws), self._is_open
+        counts, wanted = is_open.sum(1), draws.tx // self._paths.gains.shape[2]
+        served = self._served or replace(draws, tx=wanted)
+        served = replace(served, start=draws.start, count=draws.count)
+        usable = np.flatnonzero(counts >= served.tx)
+        rows = usable[served.integers("channel", len(usable))][:, None]
+        places = _without_replacement(served, served.tx, counts[rows])
+        if self._served:
+            taken, places = places, _without_replacement(draws, wanted, counts[rows] - served.tx)
+            for place in np.sort(taken).T:
+                places += places >= place[:, None]
         users = np.nonzero(is_open)[1][(counts.cumsum() - counts)[rows] + places]
         power = self._power[rows, users].mean(1) if self.normalize == "draw" else np.ones(len(rows))
         return rows, users, (np.where(power > 0, power, 1) ** -0.5).astype(np.float32)
@@ -146,6 +160,15 @@ class Traced(Channel):
 
     def _mean_delay(self, grid: Grid) -> float:
         return self._moments()[0]
+
+
+def _without_replacement(draws: Draws, wanted: int, available: Numbers) -> Numbers:
+    """[count, wanted] different numbers below `available` [count, 1], in order if all are taken."""
+    # Each choice is among those that are left, and skips the earlier ones.
+    places = (draws.uniform("users", wanted) * (available - np.arange(wanted))).astype(int)
+    for number in range(wanted - 2, -1, -1):
+        places[:, number + 1 :] += places[:, number + 1 :] >= places[:, number, None]
+    return np.where(available == wanted, np.arange(wanted), places)
 
 
 # A sweep builds its model again for each value.

@@ -13,6 +13,8 @@ from mimodet.channels.multipath import PerUser
 from mimodet.channels.recorded import Recorded
 from mimodet.channels.rician import Rician
 from mimodet.channels.slots import SlotChannel
+from mimodet.channels.tdl import TDL
+from mimodet.channels.traced import Traced
 from mimodet.channels.turns import slot_in_turn
 from mimodet.common.arrays import Numbers
 from mimodet.common.limits import MAX_TX
@@ -27,6 +29,9 @@ _USUAL_INR = 10.0
 @dataclass(frozen=True)
 class Interference(Impairment):
     """Users of other cells, who send data on every element, over channels of the link's model.
+
+    On a file of paths, they are users whom the draw does not serve. If there are too few of those,
+    as on recorded matrices, their channels come from the model tdl.
 
     Options:
         users: how many, each with one layer. By default 1, or as many as inr or sir lists.
@@ -65,11 +70,27 @@ class Interference(Impairment):
     def _count(self) -> int:
         return self.users or len(self._levels)
 
-    def _source(self, cell: Cell) -> tuple[Channel, int]:
+    def _lacks_users(self, cell: Cell) -> bool:
+        """Whether the link's file has too few users who are not served.
+
+        Recorded matrices have none, since another draw may show the same users a moment later.
+        """
+        if self.channel is None and isinstance(cell.model, Traced):
+            return cell.model._spare_users(len(cell.energies)) < self._count
+        return self.channel is None and isinstance(cell.model, Recorded)
+
+    def _model(self, cell: Cell) -> Channel:
+        return self.channel or (TDL() if self._lacks_users(cell) else cell.model)
+
+    def _source(self, cell: Cell, served: Draws) -> tuple[Channel, int]:
         """The model, and its streams in a draw. One of a fixed size gives whole further cells."""
-        if self.channel is not None:
-            return self.channel, self._count
+        if self.channel or self._lacks_users(cell):
+            return self._model(cell), self._count
+        if isinstance(cell.model, Traced):
+            return cell.model._beside(served), self._count
         model, users = cell.model._single_layers(len(cell.energies))
+        if isinstance(model, Rician):
+            model = replace(model, angles=None)  # Those are the served users' places.
         try:
             model.check(cell.rx, self._count)
         except ValueError:
@@ -87,10 +108,10 @@ class Interference(Impairment):
         return settled
 
     def _check(self, cell: Cell) -> None:
-        model, size = self._source(cell)
-        model.check(cell.rx, size)
-        if cell.grid:
-            model.check_grid(cell.grid)
+        if self.channel is not None:
+            self.channel.check(cell.rx, self._count)
+            if cell.grid:
+                self.channel.check_grid(cell.grid)
 
     def at_antennas(self, y: Numbers, scene: Scene) -> Any:
         added, variance = scene._air.once(scene.lasting.labels, lambda: self._received(y, scene))
@@ -98,10 +119,10 @@ class Interference(Impairment):
 
     def _received(self, y: Numbers, scene: Scene) -> tuple[Numbers, Numbers]:
         cell, count = scene._air.cell, self._count
-        model, size = self._source(cell)
+        model, size = self._source(cell, scene._air.draws)
         powers = np.broadcast_to(self._levels * len(self._levels) / count, count)
         powers = powers * (scene.noise_var if self.sir is None else cell.signal)
-        amplitudes = np.sqrt(powers / true_gain(self.channel or cell.model, cell.rx, size)).astype(
+        amplitudes = np.sqrt(powers / true_gain(self._model(cell), cell.rx, size)).astype(
             np.float32
         )
         x, added, variance = self._symbols(scene.draws, *y.shape[1:-1], count) * amplitudes, 0, 0

@@ -7,6 +7,7 @@ from mimodet.channels.gain import excess_gain, true_gain
 from mimodet.detectors.learned import domain
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.unfolded import Unfolded
+from mimodet.impairments.interference import Interference
 from mimodet.links.base import Link
 from mimodet.parts.uses import Use, offered, without_effect
 from mimodet.simulation.plan import Curve, Plan
@@ -25,6 +26,7 @@ def find_caveats(plan: Plan, of_run: set[Use]) -> list[str]:
             *_of_training(curve),
             *_of_untold_error(curve),
             *_of_gain(curve.link),
+            *_of_interferers(curve.link),
         ]
         if (slots := curve.settings.slots) and slots % (run := curve.link.slots_per_draw):
             whole = slots - slots % run + run
@@ -69,6 +71,16 @@ def _of_gain(link: Link) -> Iterator[str]:
             "counted against that. To count the SNR against another gain, such as 1, let its "
             "method mean_gain(rx, tx) return that"
         )
+
+
+def _of_interferers(link: Link) -> Iterator[str]:
+    for part in link.impair or ():
+        if isinstance(part, Interference) and part._lacks_users(link.cell):
+            yield (
+                f"{part}: the channels hold too few users besides those who are served, so the "
+                "interferers' come from the model tdl. To choose, give them a channel, as in "
+                "interference:channel=uma"
+            )
 
 
 def _of_untold_error(curve: Curve) -> Iterator[str]:

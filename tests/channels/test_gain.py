@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import assert_rate, counts, normal, simulate
 
-from mimodet.channels import Channel
+from mimodet.channels import Channel, Rayleigh
 from mimodet.impairments.interference import Interference
 
 ONE = {"rx": 1, "tx": 1, "qam": 4, "detectors": "zf"}
@@ -68,6 +68,16 @@ def test_a_stated_gain_is_trusted():
     with warnings.catch_warnings(action="error"):
         (row,) = simulate(**ONE, channel=AtTransmitter(0.1), snr=10, vectors=20_000)
     assert_rate(row, "ber", (1 - 3**-0.5) / 2)  # QPSK on Rayleigh fading at 0 dB.
+
+
+def test_the_loss_that_a_subclass_adds_to_our_model_shows_and_is_named():
+    class Blocked(Rayleigh):
+        def sample(self, draws):
+            return 0.1**0.5 * super().sample(draws)
+
+    with pytest.warns(UserWarning, match=r"the SNR at the antennas is -(10\.[01]|9\.9) dB off"):
+        (row,) = simulate(**ONE, channel=Blocked(), snr=10, vectors=20_000)
+    assert_rate(row, "ber", (1 - 3**-0.5) / 2)
 
 
 def test_a_model_without_any_gain_is_refused():

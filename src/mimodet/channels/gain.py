@@ -10,7 +10,7 @@ from mimodet.channels.recorded import Recorded
 from mimodet.channels.traced import Traced
 from mimodet.common.arrays import Numbers
 from mimodet.modulation.grid import Grid
-from mimodet.parts.kinds import is_built_in
+from mimodet.parts.kinds import built_in_base, defines, is_built_in
 
 _ACCURACY = 0.01  # The standard error that a measurement aims for, which is 0.04 dB.
 _FEWEST_DRAWS, _MOST_DRAWS = 64, 1 << 18
@@ -24,8 +24,7 @@ def with_measured_gain(
 
     Only a user's model is measured, and only if it does not define `mean_gain` itself.
     """
-    states_gain = not is_built_in(type(model).mean_gain)  # type: ignore[arg-type]
-    if is_built_in(type(model)) or states_gain or _is_unscaled(model):
+    if is_built_in(type(model)) or defines(type(model), "mean_gain") or _is_unscaled(model):
         return model
     gain, error = _measure(model, rx, tx, grid, blocks)
     if not 1e-30 < gain < 1e30:
@@ -42,6 +41,14 @@ def with_measured_gain(
 def excess_gain(model: Channel) -> float:
     """The measured gain over that which `mean_gain` states."""
     return vars(model).get("_excess_gain", 1.0)
+
+
+def noise_factor(model: Channel) -> float:
+    """What keeps the SNR right on a measured model.
+
+    A subclass of one of our models keeps that model's SNR, so that a loss which it adds shows.
+    """
+    return excess_gain(model) if built_in_base(type(model)) is Channel else 1.0
 
 
 def true_gain(model: Channel, rx: int, tx: int) -> float:

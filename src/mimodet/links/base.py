@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mimodet.channels.base import Channel, Draws
-from mimodet.channels.gain import excess_gain, true_gain
+from mimodet.channels.gain import noise_factor, true_gain
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.coding.multiplex import Multiplex
@@ -173,7 +173,7 @@ class Link:
 
     def _noise_at_0_db(self, axis: str) -> float:
         energy = float(self.gains @ [qam.energy for qam in self.streams])
-        energy *= excess_gain(self.channel)
+        energy *= noise_factor(self.channel)
         if axis == "snr":
             return energy * self.channel.mean_gain(self.rx, self.tx)
         return energy / self.bits_per_vector

@@ -1,9 +1,10 @@
 """What may mislead in an experiment that can be run."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
-from mimodet.channels.gain import excess_gain, true_gain
+from mimodet.channels.gain import excess_gain, noise_factor, true_gain
 from mimodet.detectors.learned import domain
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.unfolded import Unfolded
@@ -64,12 +65,17 @@ def _of_training(curve: Curve) -> list[str]:
 
 
 def _of_gain(link: Link) -> Iterator[str]:
-    if excess_gain(link.channel) != 1:
-        gain = true_gain(link.channel, link.rx, link.tx)
+    model = link.channel
+    if excess_gain(model) == 1:
+        return
+    measured = f"{model} has a mean gain of {true_gain(model, link.rx, link.tx):.3g}, as measured"
+    advice = "To count the SNR against another gain, let its method mean_gain(rx, tx) return that"
+    if noise_factor(model) != 1:
+        yield f"{measured}, and the SNR and Eb/N0 are counted against that. {advice}"
+    else:
         yield (
-            f"{link.channel} has a mean gain of {gain:.3g}, as measured, and the SNR and Eb/N0 are "
-            "counted against that. To count the SNR against another gain, such as 1, let its "
-            "method mean_gain(rx, tx) return that"
+            f"{measured}, but keeps the noise of the model that it derives from. So the SNR at the "
+            f"antennas is {10 * math.log10(excess_gain(model)):+.1f} dB off the axis. {advice}"
         )
 
 

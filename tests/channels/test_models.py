@@ -64,3 +64,9 @@ def test_rician_users_have_a_line_of_sight_from_their_angles(k):
     expected = (k * steering[:, :, None] * steering[:, None].conj() + np.eye(4)) / (k + 1)
     np.testing.assert_allclose(np.einsum("drt,dst->trs", H, H.conj()) / len(H), expected, atol=0.03)
     assert np.mean(abs(H) ** 4) == pytest.approx((k * k + 4 * k + 2) / (k + 1) ** 2, rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["tdl", "cdl"])
+def test_a_subclass_with_another_name_finds_its_profile(name):
+    renamed = type("Mine", (type(channel(name)),), {"name": "mine"})
+    np.testing.assert_array_equal(renamed().draw(3, 2, 2), channel(name).draw(3, 2, 2))

@@ -12,6 +12,7 @@ from mimodet.channels.multipath import Multipath, PerUser, delay_moments
 from mimodet.common.arrays import Numbers
 from mimodet.common.limits import MAX_DELAY
 from mimodet.files.taps import Table
+from mimodet.parts.kinds import built_in_base
 from mimodet.tables import table
 
 _NAMES = Literal["A", "B", "C", "D", "E", "A30", "B100", "C300"]
@@ -43,16 +44,21 @@ class DelayLine(Multipath):
     def __post_init__(self) -> None:
         super().__post_init__()
         models = np.atleast_1d(self.model).tolist()
-        if unknown := [model for model in models if not len(_rows(self.name, model))]:
+        if unknown := [model for model in models if not len(_rows(self._family, model))]:
             raise ValueError(f"model is {unknown[0]!r}, which only tdl has; expected A to E")
         if "delay_spread" in self.changed() and all(own.unit for own in self._tables):
             fixed = getattr(self, "taps", None) or models[0]
             raise ValueError(f"delay_spread has no effect on {fixed}, whose delays are fixed")
 
     @property
+    def _family(self) -> str:
+        """tdl or cdl, also for a subclass with another name."""
+        return built_in_base(type(self)).name
+
+    @property
     def _tables(self) -> list[Table]:
         """One for all users, or one for each."""
-        return [_table(self.name, model) for model in np.atleast_1d(self.model).tolist()]
+        return [_table(self._family, model) for model in np.atleast_1d(self.model).tolist()]
 
     def _delay_spread(self) -> float:
         delays, power, _ = self._profiles(max(len(self._tables), np.size(self.delay_spread)))

@@ -161,10 +161,10 @@ class Link:
     def noise_var(self, point: float) -> float:
         return self._noise_at_0_db(self.axis) * 10 ** (-point / 10)
 
-    def known_noise_var(self, point: float, more: Any = 0.0) -> Any:
+    def known_noise_var(self, point: float, more: Any = 0.0, uses_H: bool = True) -> Any:
         """What detectors are told, if impairments add so much `more`."""
         told = (self.noise_var(point) + more) * 10 ** (self.noise_error / 10)
-        return told + self.csi_aware * self.error_power
+        return told + (self.csi_aware and uses_H) * self.error_power
 
     @property
     def error_power(self) -> float:

@@ -40,6 +40,11 @@ class BlockLink(Link):
         self.channel.check_series(self.channels_per_draw)
 
     @property
+    def revision(self) -> int:  # type: ignore[override]
+        """Not telling tracking of the error in H changed the counts only where others are told."""
+        return Link.revision + bool(self.csi_aware and self.csi_error)
+
+    @property
     def frame(self) -> Frame:
         return self.frames[0]
 
@@ -69,16 +74,20 @@ class BlockLink(Link):
         pilots = draws.integers("pilots", self.qam.order, *shape)[0].astype(np.int32)
         blocks = replace(draws, start=draws.start * len(H), count=len(H))
         sent = self.transmit(point, blocks, np.concatenate([pilots, indices]), H)
-        return self._each(draws, receivers, lambda n: self._trial(sent, messages, receivers[n]))
+        return self._each(
+            draws, receivers, lambda n: self._trial(point, sent, messages, receivers[n])
+        )
 
     def _uncounted(self, receiver: Any) -> str:
         is_plain = isinstance(receiver, Stale) and not isinstance(receiver.detector, Unfolded)
         return "" if is_plain else "its learning from block to block"
 
-    def _trial(self, sent: Transmission, messages: Any, method: Method) -> Scores:
+    def _trial(self, point: float, sent: Transmission, messages: Any, method: Method) -> Scores:
         start, first = working_time(), self.pilot_blocks
         seed = sent.seed + sent.placement.first_position
-        receiver = BlockReceiver(method, self.frames, sent.known_noise_var, seed)
+        # A receiver that estimates the channel itself does not suffer from the given one's error.
+        noise_var = self.known_noise_var(point, uses_H=Use.GIVEN_H not in method._ignores)
+        receiver = BlockReceiver(method, self.frames, noise_var, seed)
         for j in range(first):
             receiver.pilot(sent.y[j], sent.indices[j], sent.known_H[j, 0])
         blocks = [receiver.data(y) for y in sent.y[first:]]

@@ -144,7 +144,9 @@ FAULTS = [
 def test_what_a_part_returns_is_checked(setting, method, answer, message):
     bases = {"estimator": mimodet.Estimator, "detectors": mimodet.Receiver}
     bases |= {"channel": mimodet.channels.Channel, "code": example("code", "Hamming")}
-    faulty = type("Faulty", (bases[setting],), {method: lambda *_: answer})
+    # A channel that states its gain is not measured, so its first call is for the run's two draws.
+    members = {method: lambda *_: answer, "mean_gain": lambda *_: 1.0}
+    faulty = type("Faulty", (bases[setting],), members)
     with pytest.raises(ValueError, match=f"Faulty {message}"):
         simulate(**SLOTS | {"qam": 16, setting: faulty()})
 

@@ -169,3 +169,77 @@ def test_a_name_with_a_hyphen():
     assert [row["impair.phase-turn.in_radians"] for row in rows] == [0, 1]
     with pytest.raises(ValueError, match="give --impair phase-turn"):
         simulate(sweep="phase-turn.in_radians=0,1")
+
+
+@pytest.mark.parametrize(
+    ("settings", "part", "option", "last"),
+    [
+        ({}, "channel=tdl,cdl", "channel.speed=1,90", {"channel": "cdl:speed=90"}),
+        (
+            {"channel": "awgn", "rx": 2},
+            "channel=cdl,tdl",
+            "channel.rx=0,0.9",
+            {"channel": "tdl:rx=0.9"},
+        ),
+        (
+            {},
+            "impair=evm,(adc:oversampling=2)",
+            "adc.bits=6,1",
+            {"impair": "adc:oversampling=2,bits=1"},
+        ),
+        (
+            {"impair": ["adc", "evm"]},
+            "impair.told=true,false",
+            "evm.told=false,true",
+            {"impair": ["adc:told=false", "evm"]},
+        ),
+        (
+            {"estimator": "smooth"},
+            "estimator=smooth,adaptive",
+            "estimator.noise=given,white",
+            {"estimator": "adaptive:noise=white"},
+        ),
+        (
+            {"detectors": "joint"},
+            "detector=vamp,ep",
+            "detector.iterations=2,1",
+            {"detectors": "joint:detector=ep:iterations=1"},
+        ),
+        ({}, "grid=12,24", "grid.boost=0,6", {"grid": "24,boost=6"}),
+        ({}, "code=tb,(tb:table=2)", "code.mcs=4,9", {"code": "tb:table=2,mcs=9"}),
+        ({}, "code.mcs=4,9", "code.2.mcs=4,20", {"code": ["tb:mcs=9", "tb:mcs=20"]}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+@pytest.mark.filterwarnings("ignore:the sweep overrules")
+def test_the_order_of_sweeps_changes_no_row(settings, part, option, last):
+    def numbers(row):
+        return row["bit_errors"], row["nmse_db"], row["bler"]
+
+    keys, found = [sweep.partition("=")[0] for sweep in (part, option)], []
+    for sweeps in ([part, option], [option, part]):
+        rows = simulate(**SLOTS | settings, sweep=sweeps).rows
+        found.append({tuple(row[key] for key in keys): numbers(row) for row in rows})
+    assert found[0] == found[1]
+    assert numbers(rows[-1]) == numbers(simulate(**SLOTS | settings | last).rows[0])
+    options = [row[keys[1]] for row in rows]
+    assert options == sorted(options, key=options.index)  # The first sweep is the slowest.
+
+
+@pytest.mark.parametrize(
+    ("sweeps", "message"),
+    [
+        (["adc.bits=1,2", "impair.bits=3,4"], "set the same option"),
+        (["adc.bits=1,2", "impair.1.bits=3,4"], "set the same option"),
+        (["iterations=1,2", "detector.iterations=3,4"], "drop one"),
+        (["channel.speed=1,2", "channel=cdl,(tdl:speed=3)"], "sets speed, which the sweep"),
+        (["adc.bits=1,2", "impair=evm,(adc:bits=3)"], "sets bits, which the sweep"),
+        (["grid.subcarriers=12,24", "grid=36,48"], "sets subcarriers, which the sweep"),
+        (["grid.boost=1,2", "grid=12,(24,boost=3)"], "sets boost, which the sweep"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the sweep overrules")
+def test_sweeps_that_would_overwrite_each_other(sweeps, message):
+    for sweep in (sweeps, sweeps[::-1]):
+        with pytest.raises(ValueError, match=message):
+            simulate(**SLOTS, detectors="ep", impair="adc", sweep=sweep)

@@ -30,6 +30,7 @@ from mimodet.receivers.registry import Choice, choose
 from mimodet.simulation import sweeps
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.settings import Spec
+from mimodet.simulation.sweep_order import applying_order
 from mimodet.simulation.sweeps import Sweep, Value, as_value
 
 _WHERE = {
@@ -79,8 +80,12 @@ def make_plan(experiment: Experiment) -> Plan:
     if math.prod(len(sweep.steps) for sweep in each) > MAX_POINTS:
         raise ValueError(f"the sweeps have too many combinations; the limit is {MAX_POINTS:,}")
     variants = [_Variant(label, (), settings, link, own) for label, own in choices.items()]
-    for sweep in each:
-        variants = _swept(variants, sweep, experiment)
+    order = applying_order(each, {part.name.replace("-", "_") for part in link.impair or ()})
+    for number in order:
+        variants = _swept(variants, each[number], experiment)
+    for v in {(id(v.link), v.label): v for v in variants if each[1:]}.values():
+        sweeps.check_distinct([path for n in order for path in each[n].paths], v.link, v.choice)
+    variants = _in_given_order(variants, order)
     curves = [
         Curve(
             v.label,
@@ -92,6 +97,17 @@ def make_plan(experiment: Experiment) -> Plan:
         for v in variants
     ]
     return Plan(link, ",".join(sweep.key for sweep in each) or None, curves)
+
+
+def _in_given_order(variants: list[_Variant], order: list[int]) -> list[_Variant]:
+    """The values and the curves, as if the sweeps had been applied as they were given."""
+    if order == sorted(order):
+        return variants
+    places = [order.index(number) for number in sorted(order)]
+    variants = [v._replace(values=tuple(v.values[place] for place in places)) for v in variants]
+    columns = zip(*((v.label, *v.values) for v in variants), strict=True)
+    ranks = [{value: rank for rank, value in enumerate(dict.fromkeys(c))} for c in columns]
+    return sorted(variants, key=lambda v: list(map(dict.__getitem__, ranks, (v.label, *v.values))))
 
 
 def _choices(experiment: Experiment) -> dict[str, Choice]:

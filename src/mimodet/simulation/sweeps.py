@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mimodet.channels.picking import Pick
 from mimodet.channels.recorded import Recorded
 from mimodet.coding.registry import CODES
+from mimodet.engine.base import Detector
 from mimodet.files.constellations import identify
 from mimodet.impairments.registry import IMPAIRMENTS
 from mimodet.links.base import Link
@@ -101,6 +102,20 @@ def link_paths(settings: Experiment, link: Link, of_receivers: Container[str]) -
     if settings.pick:
         paths += [f"pick.{name}" for name in option_names(Pick)]
     return list(dict.fromkeys([*paths, *_listed(link)]))
+
+
+def check_distinct(paths: list[str], link: Link, choice: Choice) -> None:
+    """In the order that they are applied. Later ones must not overwrite all that a path has set."""
+    listed, alias = _listed(link), "detector." if isinstance(choice.part, Detector) else ""
+    targets = {
+        path: {(each.setting, each.place, each.option) for each in listed.get(path, ())}
+        or {("", 0, path.removeprefix(alias))}
+        for path in paths
+    }
+    for place, path in enumerate(paths):
+        rivals = [later for later in paths[place + 1 :] if targets[later] & targets[path]]
+        if rivals and targets[path] <= set().union(*(targets[rival] for rival in rivals)):
+            raise ValueError(f"the sweeps {path} and {rivals[0]} set the same option; drop one")
 
 
 def unknown_path(path: str, known: Collection[str]) -> ValueError:

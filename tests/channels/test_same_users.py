@@ -73,7 +73,7 @@ def test_rician_users_keep_their_angles_and_fade_anew():
 def test_the_users_also_stay_behind_a_subclass(tmp_path, base):
     class Doubled(base):
         def sample_slots(self, draws, grid):
-            return 2 * super().sample_slots(draws, grid).whole()
+            return 2 * super().sample_slots(draws, grid)
 
     gains = normal(np.random.default_rng(0), 1, 1, 9, 1)
     options = {

@@ -54,14 +54,10 @@ def channel_options(tmp_path_factory):
 MODELS = CHANNELS.classes | {"recorded": mimodet.channels.Recorded}
 
 
-def faded(H):
-    return 1e-3 * (H.whole() if isinstance(H, tuple) else H)
-
-
 @pytest.mark.parametrize("hook", CHANNEL_HOOKS)
 @pytest.mark.parametrize("name", MODELS)
 def test_channels_on_every_link(channel_options, name, hook):
-    cls = subclass(MODELS[name], faded, hook)
+    cls = subclass(MODELS[name], lambda H: 1e-3 * H, hook)
     cls.mean_gain = lambda *_: 1.0  # The SNR is counted against the gain before the fade.
     channel = cls(**channel_options.get(name, {}))
     for link, settings in LINKS.items():
@@ -72,6 +68,15 @@ def test_channels_on_every_link(channel_options, name, hook):
             assert f"without a grid it is plain {name}" in said
         else:
             assert row["ber"] > 0.35, link
+
+
+@pytest.mark.parametrize("name", ["gauss-markov", "tdl", "paths", "recorded"])
+def test_one_method_of_a_channel_does_not_pass_through_another(channel_options, name):
+    options = channel_options.get(name, {})
+    plain = MODELS[name](**options)
+    doubled = subclass(MODELS[name], lambda H: 2 * H, "sample", "sample_series")(**options)
+    np.testing.assert_allclose(doubled.draw(3, 2, 2), 2 * plain.draw(3, 2, 2))
+    np.testing.assert_allclose(doubled.draw_series(3, 4, 2, 2), 2 * plain.draw_series(3, 4, 2, 2))
 
 
 @pytest.mark.parametrize(
@@ -91,6 +96,12 @@ def test_a_channel_says_what_it_loses_of_its_base(name, link, message):
         simulate(**LINKS[link], channel=channel)
     said = [str(warning.message) for warning in caught if "Mine" in str(warning.message)]
     assert [message in text for text in said] == [True] * bool(message)
+
+
+def test_the_formula_for_rayleigh_refuses_a_subclass():
+    channel = subclass(MODELS["rayleigh"], lambda H: H, "sample")()
+    with pytest.raises(ValueError, match="large-system is for flat Rayleigh"):
+        simulate(**LINKS["flat"], channel=channel, bounds="large-system")
 
 
 CODE_OPTIONS = {"ldpc": {"k": 24, "n": 48}, "tb": {"n": 288, "mcs": 4}, "rs": {"m": 6}}

@@ -203,6 +203,10 @@ class Channel(Algorithm):
         H = self._series(draws, turn.among)[:, turn.number, None, None]
         return SlotChannel.of_array(H, grid.symbols, grid.subcarriers)
 
+    def _as_asked(self, H: SlotChannel) -> Any:
+        """A user's `sample_slots` gets an array from `super()`. A link keeps the compact form."""
+        return H.whole() if defines(type(self), "sample_slots") else H
+
     def _checked(self, H: Matrices, draws: Draws, *axes: int) -> Matrices:
         if is_built_in(type(self)):
             return H

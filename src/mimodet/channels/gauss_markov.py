@@ -63,7 +63,7 @@ class GaussMarkov(Channel):
         return float(j0(2 * math.pi * travelled))
 
     def sample(self, draws: Draws) -> Matrices:
-        return self.sample_series(draws, 1)[:, 0]
+        return GaussMarkov.sample_series(self, draws, 1)[:, 0]
 
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         H = draws.normal("channel", length, draws.rx, draws.tx)

@@ -108,7 +108,7 @@ class Multipath(Channel):
         return speed * (self.carrier / LIGHT_SPEED)
 
     def sample(self, draws: Draws) -> Matrices:
-        return self.sample_series(draws, 1)[:, 0]
+        return Multipath.sample_series(self, draws, 1)[:, 0]
 
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         times = self.duration * np.arange(length if self._largest_shift else 1)
@@ -132,9 +132,8 @@ class Multipath(Channel):
 
         size = len(nodes) * grid.subcarriers
         check_memory("the channel over a slot", 16 * size * draws.rx * draws.tx)
-        return SlotChannel.of(
-            time, self._in_groups(spectra, draws, size, len(nodes), grid.subcarriers)
-        )
+        terms = self._in_groups(spectra, draws, size, len(nodes), grid.subcarriers)
+        return self._as_asked(SlotChannel.of(time, terms))
 
     def _in_groups(
         self, sample: Callable[[Draws], Matrices], draws: Draws, size: int, *shape: int

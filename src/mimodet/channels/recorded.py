@@ -176,7 +176,7 @@ class Recorded(Channel):
         return np.divide(products, scale, np.ones_like(products), where=scale > 0)
 
     def sample(self, draws: Draws) -> Matrices:
-        return self.sample_series(draws, 1)[:, 0]
+        return Recorded.sample_series(self, draws, 1)[:, 0]
 
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         self.check_series(length)
@@ -185,7 +185,7 @@ class Recorded(Channel):
 
     def sample_slots(self, draws: Draws, grid: Grid) -> SlotChannel:
         drawn = self._slots[lasting(draws).integers("channel", len(self._slots))]
-        return SlotChannel.of_array(drawn, grid.symbols, grid.subcarriers)
+        return self._as_asked(SlotChannel.of_array(drawn, grid.symbols, grid.subcarriers))
 
 
 def _divide(H: Matrices, scale: Any) -> None:

@@ -250,7 +250,7 @@ class Paths(Traced):
         return np.moveaxis(own, 2, 5) * factor.reshape(-1, 1, 1, 1, 1, 1), delays[rows, users]
 
     def sample(self, draws: Draws) -> Matrices:
-        return self.sample_series(draws, 1)[:, 0]
+        return Paths.sample_series(self, draws, 1)[:, 0]
 
     def sample_series(self, draws: Draws, length: int) -> Matrices:
         H = self._drawn(draws, length)[0].sum(4)
@@ -265,7 +265,7 @@ class Paths(Traced):
         check_memory("the channel over a slot", 24 * numbers * grid.subcarriers)
         H = turning(delays * grid.spacing, grid.subcarriers).mT @ gains
         H = H.reshape(draws.count, draws.tx, *H.shape[3:]).transpose(0, 4, 3, 2, 1)
-        return SlotChannel.of_array(H, grid.symbols, grid.subcarriers)
+        return self._as_asked(SlotChannel.of_array(H, grid.symbols, grid.subcarriers))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -224,7 +224,7 @@ def _receiver(variant: _Variant) -> Algorithm:
         receiver if isinstance(receiver, link.takes) else link.around(receiver, choice.around)
     )
     if isinstance(receiver, LargeSystem):
-        is_plain = isinstance(link, FlatLink) and isinstance(link.channel, Rayleigh)
+        is_plain = isinstance(link, FlatLink) and type(link.channel) is Rayleigh
         if not is_plain or link.code or len(set(link.gains)) > 1:
             raise ValueError("large-system is for flat Rayleigh channels, equal powers and no code")
         square_qam(receiver.name, link.qam)

@@ -195,6 +195,27 @@ def test_estimators(sent, name):
             receive_with(sent.but(noise_var=30), subclass(base, refuse, hook)(), "joint")
 
 
+@pytest.mark.parametrize("name", ESTIMATORS.classes)
+@pytest.mark.parametrize("attribute", ["H", "variance", "noise_var"])
+def test_an_estimator_may_change_the_estimate_that_it_inherits(sent, name, attribute):
+    def changed(estimate):
+        if attribute == "H":
+            estimate.H *= -1
+        else:
+            setattr(estimate, attribute, 0.5)
+        return estimate
+
+    def rebuilt(estimate):
+        estimate = changed(estimate)
+        return mimodet.ChannelEstimate(estimate.H, estimate.variance, estimate.noise_var)
+
+    got, expected = (
+        receive_with(sent, subclass(ESTIMATORS.classes[name], change, "estimate")())
+        for change in (changed, rebuilt)
+    )
+    np.testing.assert_allclose(got.found.llr, expected.found.llr, rtol=1e-3, atol=1e-2)
+
+
 @pytest.mark.parametrize("name", RECEIVERS.classes)
 def test_receivers(sent, name):
     base = RECEIVERS.classes[name]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.channels.slots import SlotChannel
-from mimodet.common.arrays import Numbers
+from mimodet.common.arrays import Numbers, read_only
 
 
 class ChannelEstimate:
@@ -69,8 +69,16 @@ class FullEstimate(ChannelEstimate):
         measured: Measurement | None = None,
     ) -> None:
         """`state` is the estimator's own, for `refine`: a list with an entry for each slot."""
-        super().__init__(channel, variance)
+        self._found_variance = read_only(variance)
+        super().__init__(channel, self._found_variance)
         self.channel, self.seen, self.state, self.measured = channel, seen, state, measured
+
+    def is_changed(self) -> bool:
+        """Whether a user's class has set or written to an attribute, which `seen` would miss."""
+        has_other_H = "H" in vars(self) and not np.array_equal(self.H, self.channel.whole())
+        return (
+            has_other_H or self.variance is not self._found_variance or self.noise_var is not None
+        )
 
     def select(self, slots: Numbers) -> "FullEstimate":
         if len(slots) == len(self.variance):

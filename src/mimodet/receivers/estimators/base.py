@@ -60,7 +60,10 @@ def completed(answer: Any, slots: Slots, author: object) -> FullEstimate:
         came = f"{type(author).__name__} returned {type(answer).__name__}"
         raise ValueError(f"{came}; expected a mimodet.ChannelEstimate")
     if isinstance(answer, FullEstimate):
-        return answer
+        if not answer.is_changed():
+            return answer
+        if answer.noise_var is None and slots.noise_var is None and answer.measured:
+            answer.noise_var = answer.measured.noise_var[:, None, None]
     # Once a user's class has read H, it may have changed or replaced it.
     shape, channel, variance = slots._shape, vars(answer).get("H", answer._channel), answer.variance
     noise_var = None if slots.noise_var is None else slots.noise_var[:, None, None]

@@ -247,6 +247,14 @@ def test_the_loss_of_a_network(tmp_path, name):
     channel = {"channel": np.eye(2)[None]} if name == "mmnet" else {"rx": 2, "tx": 2}
     with pytest.raises(ValueError, match="it was called"):
         mimodet.train(network, out=tmp_path / "w.safetensors", qam=4, snr=9, batch=1, **channel)
-    if name not in ("gepnet", "mmnet", "lcgnet", "prlcgnet"):
-        with pytest.raises(ValueError, match="it was called"):
+    if name != "gepnet":  # It does not train on pilots.
+        message = "defines loss, which" if name == "mmnet" else "it was called"
+        with pytest.raises(ValueError, match=message):
             simulate(**LINKS["series"], detectors=network)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_the_module_of_a_network(tmp_path, name):
+    cls, message = subclass(NETWORKS[name], refuse, "build"), "defines build, but its base"
+    with pytest.raises(ValueError, match="it was called" if name == "gepnet" else message):
+        mimodet.train(cls(), out=tmp_path / "w.safetensors", rx=2, tx=2, qam=4, snr=9)

@@ -184,6 +184,18 @@ def test_a_changed_module_is_noticed(command):
     assert "doubts is [3, 3] in the file and [3, 4] in the module" in command(line, code=2)[1]
 
 
+def test_a_module_that_is_edited_in_a_notebook_is_built_again(train, monkeypatch):
+    network, problem = train("mine:form=mean"), case(8, 4, 20, 30)
+    before = problem.run(network).estimate
+
+    class Negated(Filter):
+        def forward(self, *arguments):
+            return -super().forward(*arguments)
+
+    monkeypatch.setitem(globals(), "Filter", Negated)
+    np.testing.assert_allclose(problem.run(network).estimate, -before)
+
+
 @pytest.fixture
 def interrupted(command, monkeypatch):
     """Trains net.py for 11 of 12 steps. Returns the command, and a list of all steps that start."""

@@ -1,7 +1,6 @@
 """The base of all parts, and the record that tells whether stored counts came from the same."""
 
 import hashlib
-import inspect
 import os
 import re
 from dataclasses import dataclass, field
@@ -139,13 +138,6 @@ class Algorithm(Options):
         for name, paths in self._input_files().items():
             options.setdefault(f"{name} file", ";".join(map(hash_file, paths)))
         return Record(self.name or cls.__name__.lower(), str(self.revision), options, given)
-
-
-def hash_source(cls: type) -> str:
-    try:
-        return _hash(inspect.getsource(cls).encode())
-    except (OSError, TypeError):  # Typed at a prompt.
-        return _hash(cls.__qualname__.encode())
 
 
 def _hash(content: bytes) -> str:

@@ -28,7 +28,8 @@ from mimodet.modulation.constellation import Constellation, Modulation
 from mimodet.modulation.qam import QAM, square_qam
 from mimodet.parts.kinds import is_built_in
 from mimodet.parts.options import Count, annotations, convert, option_names
-from mimodet.parts.revisions import Record, hash_source
+from mimodet.parts.revisions import Record
+from mimodet.parts.source import digest
 from mimodet.parts.specs import as_text, write
 
 if TYPE_CHECKING:
@@ -157,22 +158,14 @@ class Network(Detector):
         from mimodet.detectors.learned.running import running
 
         weights = self.weights_for(rx, tx, qam)
-        return running(self, weights, rx, tx, square_qam(self.name, qam), is_double)
+        source = None if is_built_in(type(self)) else digest(type(self))
+        return running(self, source, weights, rx, tx, square_qam(self.name, qam), is_double)
 
     def as_part(self) -> Record:
         """The weights are held, and go by their own digest wherever their file is."""
         part = super().as_part()
         options = {key: value for key, value in part.options.items() if key != "weights file"}
-        return replace(part, options=options | self._sources())
-
-    def _sources(self) -> dict[str, str]:
-        """A user's module is code outside this class, and counts depend on it too."""
-        if is_built_in(type(self)) or not self._loaded:
-            return {}
-        about = self._loaded.about
-        kinds = map(type, self._running(about.rx, about.tx, QAM(about.qam)).module.modules())
-        own = (kind for kind in kinds if not kind.__module__.startswith(("torch.", "mimodet.")))
-        return {f"source of {kind.__name__}": hash_source(kind) for kind in own}
+        return replace(part, options=options)
 
     def __call__(
         self,

@@ -12,6 +12,7 @@ from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.problem import Problem
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import QAM
+from mimodet.parts.kinds import defines
 from mimodet.parts.options import Count, Positive
 
 LAYERS = 10
@@ -114,6 +115,11 @@ class MMNet(MMNetIID):
 
     def fit(self, H: Tensor, noise: Tensor, qam: QAM, rng: np.random.Generator) -> Parameters:
         """For H [C, rx, tx] and noise [C, 1, 1]: all at once, each with parameters of its own."""
+        if defines(type(self), "loss"):
+            raise ValueError(
+                f"{type(self).__name__} defines loss, which the training on each channel does not "
+                "call; give it weights from `mimodet train`"
+            )
         import torch
 
         from mimodet.detectors.learned.descent import Descent

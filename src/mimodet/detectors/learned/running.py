@@ -90,7 +90,10 @@ def _as_batch(belief: Belief) -> dict[str, Tensor]:
 
 
 @lru_cache(maxsize=32)
-def running(network: Any, weights: Weights, rx: int, tx: int, qam: QAM, is_double: bool) -> Running:
+def running(
+    network: Any, source: str | None, weights: Weights, rx: int, tx: int, qam: QAM, is_double: bool
+) -> Running:
+    """`source` is the hash of a user's code, so that an edited module is built again."""
     module = build(network, weights.about.built_layers, rx, tx, qam)
     held, wanted = (
         {name: list(tensor.shape) for name, tensor in own.items()}

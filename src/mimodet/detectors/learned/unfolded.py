@@ -21,6 +21,7 @@ from mimodet.files.weights import About, Weights
 from mimodet.lanes.batch import Batch, Needs
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import QAM, square_qam
+from mimodet.parts.kinds import defines
 from mimodet.parts.specs import write
 
 if TYPE_CHECKING:
@@ -38,6 +39,11 @@ class Unfolded(Network):
     _saturates: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        if defines(type(self), "build"):
+            raise ValueError(
+                f"{type(self).__name__} defines build, but its base runs no PyTorch module; "
+                "subclass mimodet.Network instead"
+            )
         super().__post_init__()
         vars(self).update({k: v for k, v in self._shaping.items() if getattr(self, k) is None})
         if self._loaded is not None:
@@ -84,9 +90,6 @@ class Unfolded(Network):
 
     def _parameters_for(self, problem: Problem, system: System) -> Parameters:
         return self.parameters(system.rx, system.n // 2, system.qam)
-
-    def _sources(self) -> dict[str, str]:
-        return {}
 
     def _parameter_count(self, rx: int, tx: int, qam: Modulation) -> int | None:
         layers = self.layers or self.weights_for(rx, tx, qam).about.layers

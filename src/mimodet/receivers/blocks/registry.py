@@ -6,7 +6,7 @@ from typing import Any
 from mimodet.coding.base import Code
 from mimodet.coding.frames import Frame
 from mimodet.coding.registry import CODES
-from mimodet.detectors.learned.lcgnet import LcgNet
+from mimodet.detectors.learned.lcgnet import LcgNet, PrLcgNet
 from mimodet.engine.base import Detector
 from mimodet.modulation.constellation import Constellation
 from mimodet.parts.kinds import Kind, build, classes_of
@@ -27,7 +27,7 @@ def detector_or_method(spec: str, **options: Any) -> Any:
 
 def as_method(given: Any) -> Method:
     """A plain detector becomes a receiver that stays with the last pilot block's channel."""
-    if isinstance(given, LcgNet) and given.name + "+" in METHODS.classes:
+    if type(given) in (LcgNet, PrLcgNet):
         online: Any = METHODS.classes[given.name + "+"]
         if given == type(given)(layers=given.layers):  # Trained as its online twin is, to compare.
             return online(data=False, **({"layers": given.layers} if given.layers else {}))

@@ -19,7 +19,7 @@ def npy_variables(file: Path, _: ExitStack) -> Iterator[Variable]:
     read = partial(np.load, file, mmap_mode="r", allow_pickle=False)
     with file.open("rb") as stream:
         variable = _describe("H", stream, file.stat().st_size, read)
-    if variable.read is None:
+    if variable.as_mask().read is None:
         raise ValueError(f"holds {variable.type}; expected numbers")
     yield variable
 

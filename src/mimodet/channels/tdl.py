@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mimodet.common.arrays import Numbers
 from mimodet.files.taps import Table, read_taps
 from mimodet.formats.errors import as_path
 from mimodet.parts.revisions import hash_file
+from mimodet.parts.uses import Use
 
 _DIRECT_SHIFT = 0.7  # Of the largest Doppler shift, as §7.7.2 says.
 _MOST_WAVES = 1024
@@ -35,6 +37,7 @@ class TDL(DelayLine):
 
     name = "tdl"
     revision = 3
+    _only_with: ClassVar = dict.fromkeys(("model", "taps"), (Use.TAPS,))
 
     rx: Correlation = 0.0
     tx: Correlation = 0.0
@@ -54,6 +57,11 @@ class TDL(DelayLine):
     def __post_init__(self) -> None:
         super().__post_init__()
         _ = self._tables
+
+    @property
+    def _offers(self) -> frozenset[Use]:
+        has_direct_path = any(table.rows[0, 1] > -np.inf for table in self._tables)
+        return super()._offers | ({Use.TAPS} if has_direct_path else set())
 
     @property
     def _held_files(self) -> dict[str, str]:

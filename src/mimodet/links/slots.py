@@ -63,7 +63,7 @@ class SlotLink(Link):
 
     @property
     def offers(self) -> set[Use]:
-        return super().offers | {Use.SLOTS, Use.TIME, Use.PILOTS}
+        return super().offers | {Use.SLOTS, Use.TIME, Use.TAPS, Use.PILOTS}
 
     @property
     def vectors_per_draw(self) -> int:

@@ -18,6 +18,7 @@ class Use(Enum):
     SERIES = "pilot_blocks and data_blocks, or harq"
     REPEATS = "a second transmission"
     MOTION = "a speed"
+    TAPS = "a grid or a line of sight: other taps add up to one Rayleigh tap"
     RANDOM_ANGLES = "users at random angles"
     ELEVATION = "users above or below the array"
     LLRS = "a decoder that reads LLRs"

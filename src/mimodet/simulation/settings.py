@@ -161,7 +161,7 @@ class Receivers(Options):
 
     _only_with: ClassVar = {
         "csi_error": (Use.GIVEN_H,),
-        "csi_aware": (Use.CSI_ERROR, Use.GIVEN_NOISE),
+        "csi_aware": (Use.CSI_ERROR, Use.GIVEN_H, Use.GIVEN_NOISE),
         "noise_error": (Use.GIVEN_NOISE,),
         "precision": (Use.DOUBLE,),
     }

@@ -11,6 +11,7 @@ import mimodet
 from mimodet.channels.registry import CHANNELS
 from mimodet.coding.registry import CODES
 from mimodet.impairments.registry import IMPAIRMENTS
+from mimodet.parts.kinds import built_in_base
 from mimodet.receivers.estimators.registry import ESTIMATORS
 from mimodet.receivers.registry import RECEIVERS
 
@@ -33,7 +34,9 @@ def subclass(base, change, *hooks):
     def overriding(hook):
         return lambda self, *arguments: change(getattr(super(cls, self), hook)(*arguments))
 
-    cls = type("Mine", (base,), {hook: overriding(hook) for hook in hooks} | {"name": base.name})
+    # An impairment's name sets its random numbers, which the tests compare with its base's.
+    name = base.name if issubclass(base, mimodet.Impairment) else "mine"
+    cls = type("Mine", (base,), {hook: overriding(hook) for hook in hooks} | {"name": name})
     return cls
 
 
@@ -170,7 +173,7 @@ def sent():
 
 
 def receive_with(sent, estimator, detector="lmmse"):
-    needed = {"known": {"H": sent.H}, "lmmse": {"channel": "tdl"}}.get(estimator.name, {})
+    needed = {"known": {"H": sent.H}, "lmmse": {"channel": "tdl"}}.get(built_in_base(type(estimator)).name, {})
     return sent.receive(detector, estimator=estimator, **needed)
 
 

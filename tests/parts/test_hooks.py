@@ -173,7 +173,9 @@ def sent():
 
 
 def receive_with(sent, estimator, detector="lmmse"):
-    needed = {"known": {"H": sent.H}, "lmmse": {"channel": "tdl"}}.get(built_in_base(type(estimator)).name, {})
+    needed = {"known": {"H": sent.H}, "lmmse": {"channel": "tdl"}}.get(
+        built_in_base(type(estimator)).name, {}
+    )
     return sent.receive(detector, estimator=estimator, **needed)
 
 

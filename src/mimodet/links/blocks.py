@@ -41,8 +41,8 @@ class BlockLink(Link):
 
     @property
     def revision(self) -> int:  # type: ignore[override]
-        """Not telling tracking of the error in H changed the counts only where others are told."""
-        return Link.revision + bool(self.csi_aware and self.csi_error)
+        """Keeping the error in H from tracking changed no counts without such an error."""
+        return Link.revision + bool(self.csi_error)
 
     @property
     def frame(self) -> Frame:
@@ -86,10 +86,12 @@ class BlockLink(Link):
         start, first = working_time(), self.pilot_blocks
         seed = sent.seed + sent.placement.first_position
         # A receiver that estimates the channel itself does not suffer from the given one's error.
-        noise_var = self.known_noise_var(point, uses_H=Use.GIVEN_H not in method._ignores)
+        uses_H = Use.GIVEN_H not in method._ignores
+        H = sent.known_H if uses_H else sent.H  # It then takes only a scale from H.
+        noise_var = self.known_noise_var(point, uses_H=uses_H)
         receiver = BlockReceiver(method, self.frames, noise_var, seed)
         for j in range(first):
-            receiver.pilot(sent.y[j], sent.indices[j], sent.known_H[j, 0])
+            receiver.pilot(sent.y[j], sent.indices[j], H[j, 0])
         blocks = [receiver.data(y) for y in sent.y[first:]]
         seconds = working_time() - start
 

@@ -94,7 +94,7 @@ class Urban(Link):
         """The grid and the code."""
         x = self._place(torch.zeros(1, self._size[1], 1, self.grid.num_data_symbols) * 1j)
         pilots, sizes = x[0, :, 0].permute(1, 2, 0).numpy(), (self._encode.n, self._encode.tb_size)
-        code = "tb:n={},k={},rate=0.5,bits_per_symbol=4".format(*map(int, sizes))
+        code = "tb:n={},k={},rate=0.5,bits_per_symbol=4,graph=sionna".format(*map(int, sizes))
         return mimodet.Grid(
             pilots=pilots, spacing=self.grid.subcarrier_spacing, prefix=1 / 16
         ), code

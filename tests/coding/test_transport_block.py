@@ -42,7 +42,8 @@ def test_codewords_are_sionna_s(elements, mcs, table, layers, rnti, cell):
     assert (block.scheme, block.message_bits) == ((bits, rate), size)
     sent = messages(block, 2)
     coded = theirs(torch.from_numpy(sent).float()).numpy()
-    assert np.array_equal(replace(block, graph="sionna").encode(sent), coded)
+    block = replace(block, graph="sionna")
+    assert np.array_equal(block.encode(sent), coded)
     decoded = block.decode(20 * coded - 10)
     assert np.array_equal(decoded.bits, sent)
     assert np.array_equal(decoded.llr > 0, coded)
@@ -87,7 +88,7 @@ def test_rates_that_sionna_lacks(n):
 
 def test_the_standard_s_choice_of_graph():
     options = {"n": 7080, "mcs": 14, "k": 3824}  # §6.2.2 takes graph 2 up to this size.
-    for rule, base in (("either", 2), ("standard", 2), ("sionna", 1)):
+    for rule, base in (("standard", 2), ("sionna", 1)):
         assert TransportBlock(**options, graph=rule)._segments[0].code.graph == base
 
 
@@ -141,16 +142,12 @@ def test_codewords_are_py3gpp_s(n, mcs):
     assert np.array_equal(block.encode(sent), expected)
 
 
-@pytest.mark.parametrize("sender", ["standard", "sionna"])
-def test_the_default_decodes_both_graphs_as_well_as_if_it_were_told(sender):
-    told, block = (code(f"tb:mcs=9,n=2880{more}") for more in (f",graph={sender}", ""))
-    assert block._fallback
-    bits, llr = over_awgn(told, 100, 2.9)
-    ours, best = block.decode(llr), told.decode(llr)
-    assert 10 < best.failed.sum() < 90
-    assert np.array_equal(ours.failed, best.failed)
-    assert np.array_equal(ours.bits[~best.failed], bits[~best.failed])
-    assert np.array_equal(ours.llr, best.llr)
+def test_a_block_is_decoded_with_its_own_graph_alone():
+    theirs, ours = code("tb:mcs=9,n=2880,graph=sionna"), code("tb:mcs=9,n=2880")
+    llr = 20.0 * theirs.encode(messages(theirs, 1)[0]) - 10
+    assert (theirs.decode(llr).failed, ours.decode(llr).failed) == (False, True)
+    with pytest.raises(ValueError, match="it should be 'standard' or 'sionna'"):
+        code("tb:graph=either")
 
 
 def test_at_most_156_elements_of_a_resource_block_count():
@@ -171,6 +168,6 @@ def test_at_most_156_elements_of_a_resource_block_count():
 def test_a_legal_allocation_decodes_without_noise_or_says_that_it_cannot(scheme, blocks, each):
     n = blocks * each * modulation_and_rate(*scheme[::-1])[0]
     with warnings.catch_warnings(record=True, action="always") as caught:
-        block = TransportBlock(n=n, table=scheme[0], mcs=scheme[1], graph="standard")
+        block = TransportBlock(n=n, table=scheme[0], mcs=scheme[1])
     bits = messages(block, 8)
     assert (errors(block, bits, 2.0 * block.encode(bits) - 1) > 0) == bool(caught)

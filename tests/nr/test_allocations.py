@@ -66,7 +66,7 @@ def test_slots_are_sionna_s_element_for_element(data):
     slot, spacing = config.carrier.slot_number, 1e3 * config.carrier.subcarrier_spacing
     ours = user.transmit(bits.numpy()[0, 0], slot, spacing=spacing)[user._span]
     # Near the limits of the base graphs, Sionna's is not the standard's.
-    is_standard = user._code._cut(user._code.n, True) == user._code._segments
+    is_standard = replace(user._code, graph="sionna")._segments == user._code._segments
     compared = ~user._data_mask | is_standard
     np.testing.assert_allclose(ours[compared], theirs[compared], atol=1e-6)
 

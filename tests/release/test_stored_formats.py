@@ -112,6 +112,23 @@ def test_run_5(command):
     assert counts(read_csv("run/results.csv")) == counts(read_csv("fresh/results.csv"))
 
 
+@pytest.mark.parametrize(
+    ("stored", "code", "sweep"),
+    [
+        ('code = "tb:graph=either,mcs=4"', "tb:graph=standard,mcs=4", None),
+        (
+            'code = "tb"\nsweep = "code.graph=sionna,either,standard"',
+            "tb",
+            "code.graph=sionna,standard",
+        ),
+    ],
+)
+def test_an_experiment_file_with_either_graph_opens(tmp_path, stored, code, sweep):
+    (tmp_path / "e.toml").write_text(f'rx = 2\ntx = 1\nsnr = 0\ndetectors = "lmmse"\n{stored}\n')
+    experiment = mimodet.Experiment.load(tmp_path / "e.toml")
+    assert (experiment.code, experiment.sweep) == (code, sweep)
+
+
 def test_slots_of_format_4_have_a_bit_rate_and_go_on(command):
     """They have no count of undelivered bits, and so no share."""
     shutil.copytree(STORED / "run-4-slots", "run")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, NamedTuple
 
@@ -88,10 +88,6 @@ class Code(Algorithm):
     @cached_property
     def _signs(self) -> NDArray[np.float32]:
         return (1 - 2 * self._scrambler).astype(np.float32)
-
-    def _as_sent(self, rnti: int | None) -> "Code":
-        """In an experiment, where the receiver knows just what was sent."""
-        return self if rnti is None else replace(self, rnti=rnti)
 
     def encode(self, bits: ArrayLike) -> Bits:
         """`[..., message_bits]` to `[..., coded_bits]`."""

@@ -51,8 +51,7 @@ class TransportBlock(LDPCDecoding):
         scrambling_id: the cell's, which also sets the scrambler.
         iterations: the most that the decoder runs.
         graph: how the base graph is chosen. standard goes by the block's size and the target rate,
-            and sionna by a code block's size and its true rate. either sends the standard's, and
-            where that fails to decode and Sionna's differs, tries that too.
+            and sionna, as Sionna's TBEncoder does, by a code block's size and its true rate.
         blocks: the resource blocks that n fills. At most 156 elements of each count for the size.
         rv: the redundancy version. Only 0, and often 3, can be decoded alone.
 
@@ -74,7 +73,7 @@ class TransportBlock(LDPCDecoding):
     rnti: Rnti = _FIRST_USER
     scrambling_id: Annotated[int, Field(ge=0, le=1023)] = 1
     iterations: Count = 20
-    graph: Literal["either", "standard", "sionna"] = "either"
+    graph: Literal["standard", "sionna"] = "standard"
     blocks: Count | None = None
     rv: Annotated[int, Field(ge=0, le=3)] = 0
 
@@ -154,15 +153,9 @@ class TransportBlock(LDPCDecoding):
 
     @cached_property
     def _segments(self) -> list[_Segments]:
-        return self._cut(self.n, self.graph == "sionna")
+        return self._cut(self.n)
 
-    @cached_property
-    def _fallback(self) -> list[_Segments] | None:
-        """Sionna's, if they are to be tried too."""
-        theirs = self._cut(self.n, True) if self.graph == "either" else self._segments
-        return None if theirs == self._segments else theirs
-
-    def _cut(self, n: int, as_sionna: bool) -> list[_Segments]:
+    def _cut(self, n: int) -> list[_Segments]:
         """§5.2.2 and §5.4.2.1: the symbols are shared out evenly. The last blocks get the rest."""
         (bits, rate), size = self.scheme, self.k or self._size_for(n)
         count, step = sizes.code_blocks(size, rate), bits * self.layers
@@ -170,7 +163,7 @@ class TransportBlock(LDPCDecoding):
         symbols, longer = divmod(n // step, count)
         short, split = symbols * step, count - longer
         base = usual_base(size, rate)
-        if as_sionna and k <= 3840:
+        if self.graph == "sionna" and k <= 3840:
             true_rate = k / (short + step * (longer > 0))
             # Where Sionna would have to repeat bits, it has no code, and the standard's holds.
             base = usual_base(k, true_rate) if true_rate >= 1 / 3 else base if k > 3824 else 2
@@ -187,7 +180,7 @@ class TransportBlock(LDPCDecoding):
         ]
 
     def _is_decodable(self, n: int) -> bool:
-        segments = self._segments if n == self.n else self._cut(n, self.graph == "sionna")
+        segments = self._segments if n == self.n else self._cut(n)
         return all(run.code.lifted_graph.is_decodable for run in segments)
 
     def _next_decodable(self) -> int:
@@ -199,10 +192,6 @@ class TransportBlock(LDPCDecoding):
     def _scrambler_seed(self) -> int:
         return (self.rnti << 15) + self.scrambling_id
 
-    def _as_sent(self, rnti: int | None) -> "TransportBlock":
-        graph = "standard" if self.graph == "either" else self.graph
-        return replace(self, rnti=rnti or self.rnti, graph=graph)
-
     def _encode(self, bits: Bits, out: Bits) -> None:
         count, blocks = len(bits), with_crc(bits, self._polynomial)
         if self.code_blocks > 1:
@@ -212,20 +201,8 @@ class TransportBlock(LDPCDecoding):
             out[:, coded] = code.encode(blocks[:, which]).reshape(count, -1)
 
     def _decode(self, llr: NDArray[np.float32], out: Decoded) -> None:
-        self._decode_as(self._segments, llr, out)
-        if self._fallback and len(words := np.flatnonzero(out.failed)):
-            first, second = out.select(words), out.select(words)
-            self._decode_as(self._fallback, llr[words], second)
-            is_better = ~second.failed
-            if first.llr is not None and second.llr is not None:
-                # The checks of the wrong graph say nothing that bears the channel out.
-                said = np.tanh(second.llr / 2) - np.tanh(first.llr / 2)
-                is_better |= np.vecdot(said, np.tanh(llr[words] / 2)) > 0
-            out.update(words[is_better], second.select(is_better))
-
-    def _decode_as(self, segments: list[_Segments], llr: NDArray[np.float32], out: Decoded) -> None:
         count, parts = len(llr), []
-        for code, _, coded in segments:
+        for code, _, coded in self._segments:
             own = llr[:, coded].reshape(-1, code.n)
             decoded = code._decoded(own, out.llr is not None, code._decode)
             parts.append(decoded.bits.reshape(count, -1, code.k))

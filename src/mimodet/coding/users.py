@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -74,7 +75,7 @@ def with_own_scramblers(codes: Sequence[Code]) -> tuple[Code, ...]:
     taken = {own.rnti for own, free in zip(codes, is_free, strict=True) if not free}
     numbers = (number for number in itertools.count(1) if number not in taken)
     return tuple(
-        own._as_sent(next(numbers) if free and len(codes) > 1 else None)
+        replace(own, rnti=next(numbers)) if free and len(codes) > 1 else own
         for own, free in zip(codes, is_free, strict=True)
     )
 

@@ -1,5 +1,6 @@
 """TOML files of settings, which carry the version of their format."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,20 @@ from mimodet.formats.text import read_text
 def read_settings(path: Path, version: int) -> dict[str, Any]:
     """The file's keys, apart from `format`, which may be left out."""
     try:
-        table = tomllib.loads(read_text(path, has_names=True))
+        table = tomllib.loads(_with_standard_graph(read_text(path, has_names=True)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise FileError(f"{path} is not valid TOML: {error}") from None
     if (found := table.pop("format", version)) not in (version, str(version)):
         raise FileError(f"{path}: format is {found!r}; this mimodet reads format {version}")
     return table
+
+
+def _with_standard_graph(text: str) -> str:
+    """Stored files may give tb, or a sweep, graph=either. An experiment ran that as standard."""
+
+    def upgraded(match: re.Match[str]) -> str:
+        graphs = re.findall(r"\w+", match[2].replace("either", "standard"))
+        return match[1] + ",".join(dict.fromkeys(graphs))
+
+    graph = "(?:either|standard|sionna)"
+    return re.sub(rf"(\bgraph *= *)({graph}(?: *, *{graph})*)\b", upgraded, text)

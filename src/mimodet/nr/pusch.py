@@ -224,7 +224,6 @@ class PUSCH(Options):
         bits = modulation_and_rate(self.mcs, self.table)[0]
         options = {name: getattr(self, name) for name in ("layers", "rnti", "scrambling_id", "rv")}
         options |= {"n": int(self._data_mask.sum()) * bits * self.layers, "k": self.message_bits}
-        options["graph"] = "standard"
         if self.first_mcs is None and self.message_bits == self._size_with(self.mcs, self.blocks):
             return TransportBlock(mcs=self.mcs, table=self.table, **options)
         return Resent(rate=self._first_rates[0], bits_per_symbol=bits, **options)

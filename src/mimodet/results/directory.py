@@ -40,7 +40,7 @@ def _read(directory: Path) -> tuple[Table, list[Any]]:
     if not path.is_file():
         raise ValueError(f"{directory} is not a run directory: it has no {STATE}")
     try:
-        state = json.loads(read_text(path))
+        state = json.loads(read_text(path), object_hook=_with_standard_graph)
         if state["format"] not in range(1, FORMAT + 1):
             came = f"{path} has format {state['format']!r}"
             raise ValueError(f"{came}; this mimodet reads 1 to {FORMAT}")
@@ -60,6 +60,13 @@ def _read(directory: Path) -> tuple[Table, list[Any]]:
     ) as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"{path} is damaged or not mimodet's ({cause})") from None
+
+
+def _with_standard_graph(record: dict[str, Any]) -> dict[str, Any]:
+    """Stored runs may have tb's graph=either, which sent and decoded the standard's graph."""
+    if record.get("name") == "tb" and record.get("options", {}).get("graph") == "either":
+        record["options"]["graph"] = "standard"
+    return record
 
 
 def _with_plain_values(results: dict[str, Any]) -> dict[str, Any]:

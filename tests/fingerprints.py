@@ -76,6 +76,7 @@ def cases():
         runs[f"code {name}"] = {"code": name, "snr": 11 if kind.is_soft else 27}
         runs[f"code {name}"]["vectors"] = 20 * length
     runs["link with errors"] = {"csi_error": 0.01, "noise_error": 2, "vectors_per_channel": 3}
+    runs["link with errors"] |= {"csi_aware": False}
     runs["link told of them"] = {"csi_error": 0.1, "csi_aware": True, "ebn0": 3}
     runs["link with turbo"] = {"code": "ldpc:k=100,n=200", "turbo": 1, "detectors": "ep"}
     runs["link with turbo"] |= {"vectors": 2000}

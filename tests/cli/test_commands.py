@@ -79,7 +79,7 @@ def test_paths_are_relative_to_the_experiment_file(command):
     [
         (TOML + "min_erors = 3", "Did you mean 'min_errors'"),
         (TOML + "seed = ", "not valid TOML"),
-        (TOML + "format = 2", "reads format 1"),
+        (TOML + "format = 3", "reads formats up to 2"),
         (TOML + "seed = 1.5", "seed is 1.5"),
         ("", "qam is missing"),
     ],

@@ -101,11 +101,11 @@ def test_curves_fall_on_ray_traced_channels():
 def test_detectors_told_of_the_error_in_h_level_off():
     link = {"rx": 16, "tx": 16, "snr": 40, "csi_error": 0.01, "detectors": "ep", "vectors": 2000}
     with pytest.warns(UserWarning, match="from 40 dB on, the error in H outweighs the noise"):
-        (untold,) = simulate(**link)
+        (untold,) = simulate(**link, csi_aware=False)
     with warnings.catch_warnings(action="error"):
-        (told,) = simulate(**link, csi_aware=True)
-        (by_hand,) = simulate(**link, noise_error=10 * np.log10(1 + 0.01 * 1e4))
-        simulate(**link | {"snr": 15})
+        (told,) = simulate(**link)
+        (by_hand,) = simulate(**link, csi_aware=False, noise_error=10 * np.log10(1 + 0.01 * 1e4))
+        simulate(**link | {"snr": 15}, csi_aware=False)
     assert told["bit_errors"] == by_hand["bit_errors"]
     assert told["ber"] < 5e-3 < 5e-2 < untold["ber"]
 

@@ -102,7 +102,7 @@ def test_trials_depend_on_the_seed_alone():
 
 def test_imperfect_knowledge_reaches_only_those_who_use_it():
     settings = BLOCKS | {"snr": 0, "trials": 4, "detectors": ["lmmse", "tracking"]}
-    exact, rough, *tracked = simulate(**settings, csi_aware=True, sweep="csi_error=0,0.3")
+    exact, rough, *tracked = simulate(**settings, sweep="csi_error=0,0.3")
     assert rough["ser"] > 1.5 * exact["ser"]
     assert tracked[0]["ser"] == pytest.approx(tracked[1]["ser"], rel=0.02)
     _, untold = simulate(**settings, csi_aware=False, csi_error=0.3)

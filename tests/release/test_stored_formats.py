@@ -40,6 +40,11 @@ def test_run_2(command):
     )
 
 
+def test_experiment_2():
+    results = mimodet.simulate(mimodet.Experiment.load(STORED / "experiment-2.toml"))
+    assert results.title == "4×2, QPSK, rayleigh, CSI error 0.1, CSI-aware"
+
+
 def test_weights_1():
     ths = mimodet.detector("ths", weights=STORED / "weights-1.safetensors")
     (row,) = simulate(rx=6, tx=8, qam=4, snr=15, detectors=[ths], vectors=5000)

@@ -126,7 +126,7 @@ def test_bad_settings_are_named(settings, message):
 
 def test_a_warning_points_at_the_caller():
     experiment = mimodet.Experiment(
-        rx=2, tx=2, qam=4, snr=30, detectors="zf", csi_error=1, vectors=1
+        rx=2, tx=2, qam=4, snr=30, detectors="zf", csi_error=1, csi_aware=False, vectors=1
     )
     with pytest.warns(UserWarning, match="outweighs the noise") as caught:
         mimodet.simulate(experiment)

@@ -46,7 +46,7 @@ def test_a_study_gives_each_verdict_and_resumes(command, monkeypatch):
         ('figure = "fading"\nof', 'figure = "fadin"\nof', "Did you mean 'fading'"),
         ("[figures.awgn]", '[figures."../awgn"]', "figures is"),
         ('channel = "awgn"', 'chanel = "awgn"', "Did you mean 'channel'"),
-        ("format = 1", "format = 2", "format is 2"),
+        ("format = 1", "format = 3", "format is 3"),
         ("[shared]", "[shared]\nlooks = 0", "looks is 0"),
     ],
 )

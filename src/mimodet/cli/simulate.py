@@ -56,7 +56,8 @@ def simulate(
     powers: Annotated[str | None, flag("Each user's, in dB, as in 0,-3,-10.")] = None,
     csi_error: Annotated[float | None, flag("Variance of the error in each entry of H.")] = None,
     csi_aware: Annotated[
-        bool | None, flag("Tell detectors the variance that it adds.", "--csi-aware/--csi-unaware")
+        bool | None,
+        flag("Tell detectors the noise that it adds. Default: yes.", "--csi-aware/--csi-unaware"),
     ] = None,
     noise_error: Annotated[float | None, flag("dB by which detectors overrate the noise.")] = None,
     vectors_per_channel: Annotated[int | None, flag("Vectors on each draw. Default: 1.")] = None,

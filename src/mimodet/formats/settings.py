@@ -9,15 +9,15 @@ from mimodet.formats.errors import FileError
 from mimodet.formats.text import read_text
 
 
-def read_settings(path: Path, version: int) -> dict[str, Any]:
-    """The file's keys, apart from `format`, which may be left out."""
+def read_settings(path: Path, newest: int) -> dict[str, Any]:
+    """The file's keys. Its `format` is a number, which is 1 if the file leaves it out."""
     try:
         table = tomllib.loads(_with_standard_graph(read_text(path, has_names=True)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise FileError(f"{path} is not valid TOML: {error}") from None
-    if (found := table.pop("format", version)) not in (version, str(version)):
-        raise FileError(f"{path}: format is {found!r}; this mimodet reads format {version}")
-    return table
+    if str(found := table.get("format", 1)) not in map(str, range(1, newest + 1)):
+        raise FileError(f"{path}: format is {found!r}; this mimodet reads formats up to {newest}")
+    return table | {"format": int(found)}
 
 
 def _with_standard_graph(text: str) -> str:

@@ -92,7 +92,8 @@ class RunDirectory:
                 self.results, self.restarts = merge(stored, fresh)
             except OtherExperiment as error:
                 raise ValueError(
-                    f"{path} holds a different experiment: {error}; choose another directory"
+                    f"{path} holds a different experiment: {error}; give its settings to go on "
+                    "with it, or choose another directory"
                 ) from None
             self._runs = earlier if record in earlier else [*earlier, record]
         elif taken := [name for name in _OUTPUTS if (path / name).exists()]:

@@ -96,5 +96,6 @@ def _of_untold_error(curve: Curve) -> Iterator[str]:
     ):
         yield (
             f"from {point:g} dB on, the error in H outweighs the noise, and detectors are not told "
-            "of it, so error rates may rise with the SNR. csi_aware (--csi-aware) tells them"
+            "of it, so error rates may rise with the SNR. csi_aware (--csi-aware) tells them, as "
+            "is the default except in files of format 1"
         )

@@ -14,6 +14,7 @@ from mimodet.parts.options import (
     unknown,
 )
 from mimodet.results.entries import HARQ_METRICS, METRICS, SLOT_METRICS
+from mimodet.simulation import format_1
 from mimodet.simulation.paths import all_beside, beside, with_paths
 from mimodet.simulation.settings import (
     RULES,
@@ -27,7 +28,7 @@ from mimodet.simulation.settings import (
     labelled_specs,
 )
 
-FORMAT = 1
+FORMAT = 2
 
 # The default budget allows so many draws, however many vectors each holds. That is what the default
 # of min_errors needs, and without any error it bounds a rate by 4%.
@@ -129,6 +130,8 @@ class Experiment(Running, RareErrors, Budgets, Receivers, Impaired, Layout, User
     def load(cls, path: str | os.PathLike[str], **overrides: Any) -> "Experiment":
         """Read a TOML file. Paths in it are relative to the file. `overrides` replace its keys."""
         table = read_settings(Path(path), FORMAT)
+        if table.pop("format") == 1:
+            table = format_1.upgrade(table)
         try:
             return cls.from_table(table, Path(path).parent, overrides)
         except ValueError as error:

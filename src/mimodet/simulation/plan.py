@@ -73,8 +73,7 @@ def make_plan(experiment: Experiment) -> Plan:
     if experiment.baseline is not None and experiment.baseline not in choices:
         raise unknown("baseline", experiment.baseline, choices)
     settings = _with_open_channel(experiment, experiment)
-    link, given = _make_link(settings), experiment.sweep or ()
-    each = [Sweep.of(text) for text in ([given] if isinstance(given, str) else given)]
+    link, each = _make_link(settings), _sweeps_of(experiment)
     if len(paths := [path for sweep in each for path in sweep.paths]) > len(set(paths)):
         raise ValueError(f"{max(paths, key=paths.count)} is swept twice")
     if math.prod(len(sweep.steps) for sweep in each) > MAX_POINTS:
@@ -108,6 +107,19 @@ def _in_given_order(variants: list[_Variant], order: list[int]) -> list[_Variant
     columns = zip(*((v.label, *v.values) for v in variants), strict=True)
     ranks = [{value: rank for rank, value in enumerate(dict.fromkeys(c))} for c in columns]
     return sorted(variants, key=lambda v: list(map(dict.__getitem__, ranks, (v.label, *v.values))))
+
+
+def _sweeps_of(experiment: Experiment) -> list[Sweep]:
+    given = experiment.sweep or ()
+    return [Sweep.of(text) for text in ([given] if isinstance(given, str) else given)]
+
+
+def _is_csi_aware(experiment: Experiment) -> bool:
+    """A run records this, so it is false where there is no error, or a sweep is yet to set it."""
+    if experiment.csi_aware is not None:
+        return experiment.csi_aware
+    swept = {path for sweep in _sweeps_of(experiment) for path in sweep.paths}
+    return (experiment.csi_error > 0 or "csi_error" in swept) and "csi_aware" not in swept
 
 
 def _choices(experiment: Experiment) -> dict[str, Choice]:
@@ -178,6 +190,7 @@ def _make_link(experiment: Experiment) -> Link:
         "qam": qam,
         "code": code,
         "powers": powers,
+        "csi_aware": _is_csi_aware(experiment),
     }
     names = (field.name for field in dataclasses.fields(kind))
     link = kind(**{name: settled.get(name, getattr(experiment, name)) for name in names})

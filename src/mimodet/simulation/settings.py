@@ -171,7 +171,7 @@ class Receivers(Options):
     estimator: Setting[Estimators, tuple[str | Estimator, ...]] = Setting(_estimators, ())
     turbo: Annotated[int, Field(ge=0, le=100)] = 0
     csi_error: NonNegative = 0.0
-    csi_aware: bool = False
+    csi_aware: bool | None = None  # By default, detectors are told of any csi_error.
     noise_error: Decibels = 0.0
     precision: Literal["single", "double"] = "single"
 

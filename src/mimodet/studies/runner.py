@@ -37,7 +37,7 @@ def reproduce(
         require("torch", "train")  # Now, and not minutes into the run.
     with lock_directory(out), use_threads(threads):
         if not copy.exists():  # The user may have edited it since.
-            write_text(copy, tomli_w.dumps({"format": FORMAT, **read_settings(path, FORMAT)}))
+            write_text(copy, tomli_w.dumps(read_settings(path, FORMAT)))
         run, data, images = _Run(study, out, full, scheduler), {}, {}
         for number, (name, figure) in enumerate(study.figures.items(), 1):
             console.print(f"{name} ({number} of {len(study.figures)}): {figure.caption}")

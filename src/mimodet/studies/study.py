@@ -10,9 +10,10 @@ from pydantic import Field, StringConstraints
 
 from mimodet.formats.settings import read_settings
 from mimodet.parts.options import Options, option_names, unknown
+from mimodet.simulation import format_1
 from mimodet.studies.claims import Claim
 
-FORMAT = 1
+FORMAT = 2
 PAPERS = Path(__file__).parent / "papers"
 
 Keys = dict[str, Any]
@@ -60,6 +61,7 @@ def study_file(given: str) -> Path:
 
 def load_study(path: Path) -> Study:
     table = read_settings(path, FORMAT)
+    version = table.pop("format")
     study = _build(Study, str(path), table)
     if not study.figures:
         raise ValueError(f"{path} has no figures; expected tables such as [figures.first]")
@@ -67,12 +69,19 @@ def load_study(path: Path) -> Study:
         name: _figure(f"{path}, figure {name}", given, study.shared)
         for name, given in study.figures.items()
     }
+    if version == 1:
+        figures = {name: _upgraded(figure) for name, figure in figures.items()}
     claims = [_build(Claim, f"{path}, claim {i}", c) for i, c in enumerate(study.claims, 1)]
     try:
         each = [own for claim in claims for own in _for_each_figure(claim, figures)]
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return dataclasses.replace(study, figures=figures, claims=each)
+
+
+def _upgraded(figure: Figure) -> Figure:
+    settings = format_1.upgrade(figure.settings, figure.full, *figure.more)
+    return dataclasses.replace(figure, settings=settings)
 
 
 def _for_each_figure(claim: Claim, figures: dict[str, Figure]) -> list[Claim]:

@@ -34,7 +34,7 @@ Normalize = Annotated[
     str | None, flag("Scale a file's gains: mean (default), draw, user or none.", metavar="HOW")
 ]
 Pick = Annotated[
-    str | None, flag("Part of a file, from 1: users=1:4;9,subcarriers=1:48,draws=1:99,silent=skip.")
+    str | None, flag("Part of a file, from 1: users=1:4;9,subcarriers=1:48,draws=1:99,silent=keep.")
 ]
 Threads = Annotated[int | None, flag("Default: all cores.")]
 Scheduler = Annotated[str | None, flag("A Dask scheduler to run on.", metavar="ADDRESS")]

@@ -9,6 +9,7 @@ from support import assert_rate, counts, normal, simulate
 
 from mimodet.channels import Channel, Rayleigh
 from mimodet.impairments.interference import Interference
+from mimodet.training.settings import Settings
 
 ONE = {"rx": 1, "tx": 1, "qam": 4, "detectors": "zf"}
 BLOCKS = {"pilot_blocks": 1, "data_blocks": 1, "trials": 20, "code": "rs:m=6"}
@@ -92,3 +93,8 @@ def test_interferers_keep_their_level_on_a_faint_model_or_beside_a_faint_file(le
     link |= {"channel": 1e-6 * H / np.mean(abs(H) ** 2) ** 0.5, "normalize": "none", "snr": 130}
     (row,) = simulate(**link, impair=Interference(**level, channel=Scaled(1e-4)))
     assert row["ber"] == pytest.approx(plain["ber"], rel=0.02)
+
+
+def test_training_counts_the_snr_as_a_simulation_does():
+    _, H, noise_var, _ = Settings(rx=4, tx=2, snr=10, channel=Scaled(0.01)).data("", 0, 2000, 1, 2)
+    assert 2 * np.mean(abs(H) ** 2) / noise_var.mean() == pytest.approx(10, rel=0.05)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mimodet.channels.base import Channel, Draws
 from mimodet.channels.choice import ChannelChoice, channel_files, open_channel, size_of
+from mimodet.channels.gain import noise_factor, with_measured_gain
 from mimodet.common.arrays import Numbers
 from mimodet.common.limits import MAX_TX
 from mimodet.files.constellations import choose_modulation
@@ -81,6 +82,12 @@ class Settings(ChannelChoice):
         self.model.check(*size)
         return size
 
+    @cached_property
+    def _gain(self) -> float:
+        """That which the SNR is counted against, as in a simulation."""
+        measured = with_measured_gain(self.model, *self.size)
+        return measured.mean_gain(*self.size) * noise_factor(measured)
+
     @property
     def streams(self) -> tuple[int, ...]:
         return self.tx or self.size[1:]
@@ -104,7 +111,7 @@ class Settings(ChannelChoice):
             if is_range
             else np.take(snrs, (share * len(snrs)).astype(int))
         )
-        noise_var = (tx * self.model.mean_gain(rx, most) * 10 ** (-snr / 10)).astype(np.float32)
+        noise_var = (tx * self._gain * 10 ** (-snr / 10)).astype(np.float32)
         H = self.model._flat(draws)[..., first : first + tx].astype(np.complex64)
         x = self.qam.points.astype(H.dtype)[draws.integers("symbols", self.qam.order, vectors, tx)]
         y = x @ H.mT + np.sqrt(noise_var[..., None]) * draws.normal("noise", vectors, rx)

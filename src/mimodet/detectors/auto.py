@@ -18,7 +18,7 @@ from mimodet.detectors.message_passing.ep import EP, cost_of_iteration, fit_site
 from mimodet.detectors.message_passing.mmse_pic import MMSEPIC, cost_of_cancelling
 from mimodet.detectors.search.exhaustive import MOST_STREAMS, cost_of_marginals, marginalise
 from mimodet.detectors.search.tree import cost_of_tree
-from mimodet.detectors.search.widening import search_pending
+from mimodet.detectors.search.widening import FAR_ABOVE_NOISE, search_pending
 from mimodet.engine.base import Demapping, Extrinsic, LaneDetector
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.formulas import Formula, Steps
@@ -26,8 +26,8 @@ from mimodet.engine.loading import load_statistics
 from mimodet.engine.request import Request
 from mimodet.engine.rounds import in_rounds, with_pending, without_repeats
 from mimodet.engine.samples import Sample
-from mimodet.inference.alphabet import GRID, KIND, LEADING, SIZE, TIED
-from mimodet.inference.beliefs import about, levels_of, slice_vector
+from mimodet.inference.alphabet import GRID, KIND, LEADING, SIZE, likeliest
+from mimodet.inference.beliefs import about, levels_of, likeliest_point, pair
 from mimodet.inference.chain import new_chain, quality, refresh, resolved_noise
 from mimodet.lanes.arrays import Array
 from mimodet.lanes.batch import Batch, Needs
@@ -64,11 +64,12 @@ class Auto(LaneDetector, Extrinsic):
     and prevail if it ends on a worse fit than their own. One or two streams get exact LLRs.
 
     Options:
-        effort: the widest search keeps 1024·effort paths, which bounds the work. 0 is ep alone.
+        effort: bounds the work. The widest search keeps 1024·effort paths, or up to 512/tx times
+            as many where H has too few strong directions and nothing fits. 0 is ep alone.
     """
 
     name = "auto"
-    revision = 3
+    revision = 4
     _needs = Needs.STATISTICS | Needs.ESTIMATE | Needs.CANDIDATES | Needs.WORK
     _doubles_lanes = True
 
@@ -165,16 +166,39 @@ def _judge(batch: Batch, is_first: bool) -> None:
     for group in range(groups):
         for vector in range(run):
             at = group, vector
-            slice_vector(batch, batch.estimate[at], chain.x)
+            log_prior = _decide(batch, group, vector, chain.x)
             refresh(chain, batch, group, vector)
             noise = resolved_noise(batch, group, vector)
             misfit = quality(chain.cost[0], noise, batch.rx)
             if is_first:
                 doubtful = _doubts_interact(batch, group, vector, noise, misfit)
             else:
-                doubtful = _is_doubtful(batch, batch.estimate[at], chain.x, misfit)
+                doubtful = _is_doubtful(batch, group, vector, chain.x, noise, misfit)
             batch.pending[at] = where(doubtful, batch.pending[at], 0.0)
-            batch.cost[at] = chain.cost[0] - noise * _log_prior(batch, batch.logits[at], chain.x)
+            batch.cost[at] = chain.cost[0] - noise * log_prior
+
+
+@inline
+def _decide(batch: Batch, group: int, vector: int, x: Array) -> Lanes:
+    """Write the decision that the caller would get from the beliefs. Returns ln of its prior.
+
+    It holds each belief's likeliest level. Where a belief is broad, that is not the level nearest
+    to `batch.estimate`.
+    """
+    means, precisions = batch.mean[group, vector], batch.precision[group, vector]
+    log_prior = broadcast(0.0, x[0])
+    for i in range(len(x)):
+        logits = batch.logits[group, vector, i]
+        if about(batch, i, KIND) == GRID:
+            x[i], logit = likeliest(means[i], precisions[i], levels_of(batch, i), logits)
+            log_prior += logit
+        elif about(batch, i, KIND) == LEADING:
+            mean, precision = pair(means, i), pair(precisions, i)
+            point, number, _ = likeliest_point(batch, i, mean, precision, logits)
+            x[i], x[i + 1] = point.real, point.imag
+            for k in range(about(batch, i, SIZE) if len(logits) else 0):
+                log_prior += where(number == k, logits[k], 0.0)
+    return log_prior
 
 
 @inline
@@ -197,23 +221,19 @@ def _doubts_interact(batch: Batch, group: int, vector: int, noise: Lanes, misfit
 
 
 @inline
-def _is_doubtful(batch: Batch, estimate: Array, x: Array, misfit: Lanes) -> Mask:
-    wrong = broadcast(0.0, x[0])  # About the number of wrong coordinates that the estimate expects.
+def _is_doubtful(
+    batch: Batch, group: int, vector: int, x: Array, noise: Lanes, misfit: Lanes
+) -> Mask:
+    """A good fit vouches for the decision x. It does not vouch for beliefs that are much broader
+    than the noise explains, whose LLRs can even contradict x.
+    """
+    estimate, variance = batch.estimate[group, vector], batch.variance[group, vector]
+    wrong = broadcast(0.0, noise)  # About the number of wrong coordinates that EP expects.
+    interference = broadcast(0.0, noise)  # The power that its doubts would add to the residual.
     for i in range(len(x)):
         points = about(batch, i, SIZE) ** (2 if about(batch, i, KIND) == GRID else 1)
         steps = math.sqrt((points - 1) / 6)  # In a unit, for a QAM of so many points.
         wrong += abs(estimate[i] - x[i]) * steps
-    return (misfit > _POOR_FIT) | ((misfit > _GOOD_FIT) & (wrong > _SOME_DOUBT))
-
-
-@inline
-def _log_prior(batch: Batch, logits: Array, x: Array) -> Lanes:
-    total = broadcast(0.0, x[0])
-    for i in range(len(x) if logits.shape[1] else 0):
-        kind = about(batch, i, KIND)
-        for k in range(0 if kind == TIED else about(batch, i, SIZE)):
-            distance = abs(levels_of(batch, i)[k] - x[i])
-            if kind == LEADING:
-                distance += abs(levels_of(batch, i + 1)[k] - x[i + 1])
-            total += where(distance < 1e-4, logits[i, k], 0.0)
-    return total
+        interference += batch.gram[group, i // 2, i // 2].real * variance[i]
+    may_improve = (misfit > _GOOD_FIT) | (interference > FAR_ABOVE_NOISE * batch.rx * noise)
+    return (misfit > _POOR_FIT) | (may_improve & (wrong > _SOME_DOUBT))

@@ -1,4 +1,4 @@
-"""Noise that is not white."""
+"""Noise that is not white, or not as strong as stated."""
 
 import numpy as np
 import pytest
@@ -51,3 +51,72 @@ def test_the_command_warns_and_its_advice_works(command, is_public):
     assert "--learn-noise" in command("detect --qam 16 --out o.npz", path)[1]
     assert command("detect --qam 16 --out o.npz --learn-noise", path)[1] == ""
     assert np.mean(abs(np.load("o.npz")["symbols"] - np.load(path)["sent"]) > 0.1) < 1e-3
+
+
+MIXED = [mimodet.QAM(16), mimodet.PSK(8), mimodet.PSK(2), mimodet.QAM(32)]
+# Antennas, streams, their constellation, and an SNR at which ML decides most vectors rightly.
+SYSTEMS = [
+    (1, 1, 16, 20),
+    (2, 2, 256, 40),
+    (4, 4, mimodet.PSK(8), 20),
+    (4, 4, mimodet.PSK(2), 10),
+    (8, 8, 64, 29),
+    (9, 8, 16, 20),
+    (24, 24, 16, 22),
+    (16, 4, 16, 10),
+    (2, 3, 16, 35),
+    (3, 4, MIXED, 30),
+    (8, 12, 4, 20),
+]
+
+
+def on_noise(problem, detector):
+    """The sentences of `check_fit` that blame the noise variance."""
+    said = mimodet.check_fit(problem.y, problem.H, problem.noise_var, problem.run(detector))
+    return [sentence for sentence in said if "noise_var is too" in sentence]
+
+
+@pytest.mark.parametrize("detector", ["lmmse", "ep", "auto"])
+@pytest.mark.parametrize(("rx", "tx", "qam", "snr"), SYSTEMS, ids=str)
+def test_too_high_a_noise_variance_is_noticed(rx, tx, qam, snr, detector):
+    for more_db, factor in (0, 10), (20, 4):
+        problem = case(rx, tx, 60, snr + more_db, qam)
+        (sentence,) = on_noise(problem.but(noise_var=factor * problem.noise_var), detector)
+        assert "too high" in sentence
+
+
+@pytest.mark.parametrize(("rx", "tx", "qam"), [system[:3] for system in SYSTEMS], ids=str)
+def test_the_right_noise_variance_is_never_called_too_high(rx, tx, qam):
+    """At low SNRs, decisions fit much of the noise."""
+    for seed, (snr, count) in enumerate(
+        [(-5, 60), (5, 1), (10, 14), (15, 300), (30, 20), (80, 60)]
+    ):
+        problem = case(rx, tx, count, snr, qam, seed=seed)
+        for detector in "lmmse", "kbest", "auto":
+            assert not any("too high" in sentence for sentence in on_noise(problem, detector))
+
+
+@pytest.mark.parametrize(("rx", "tx"), [(1, 1), (3, 2), (3, 3), (4, 4)])
+def test_the_noise_of_real_systems_is_judged_as_real(rx, tx):
+    levels = mimodet.Constellation(np.arange(-7, 8, 2))
+    for snr, factor in (5, 1), (15, 1), (40, 1), (40, 10):
+        problem = case(rx, tx, 200, snr, levels)
+        real = problem.but(y=problem.y.real, H=problem.H.real)
+        said = on_noise(real.but(noise_var=factor * problem.noise_var / 2), "auto")
+        assert any("too high" in sentence for sentence in said) == (factor > 1)
+
+
+@pytest.mark.parametrize("shape", [(5, 1), (5, 40), (1, 1, 4)])
+def test_noise_that_differs_by_channel_vector_or_antenna_is_judged_as_given(shape):
+    problem, rng = case(4, 4, 5, 200, vectors=40), np.random.default_rng(2)
+    noise_var = 10 ** rng.uniform(-3, -2, shape)
+    deviation = np.sqrt(noise_var if len(shape) == 3 else noise_var[..., None])
+    problem = problem.but(y=(problem.y + deviation * normal(rng, 5, 40, 4)).astype("F"))
+    assert on_noise(problem.but(noise_var=noise_var), "auto") == []
+    assert "too high" in on_noise(problem.but(noise_var=10 * noise_var), "auto")[0]
+
+
+@pytest.mark.parametrize(("noise_var", "is_too_high"), [(0, False), (1e-12, False), (1e100, True)])
+def test_extreme_noise_variances_on_a_noiseless_capture(noise_var, is_too_high):
+    said = on_noise(case(4, 4, 50, 400).but(noise_var=noise_var), "auto")
+    assert any("too high" in sentence for sentence in said) == is_too_high

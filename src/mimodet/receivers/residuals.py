@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from mimodet.common.arrays import Numbers, as_numbers, unbroadcast
 from mimodet.common.limits import check_memory
 from mimodet.detectors.linear.lmmse import LMMSE
+from mimodet.detectors.search.kbest import KBest
 from mimodet.engine.detection import Detection
 from mimodet.engine.plausibility import find_contradictions
 from mimodet.engine.request import Request, make_request
@@ -79,7 +80,7 @@ def check_fit(y: ArrayLike, H: ArrayLike, noise_var: ArrayLike, found: Detection
         raise ValueError(
             f"found has shape {found.indices.shape}; expected {(*request.shape, request.tx)}"
         )
-    messages = find_contradictions(y, H, noise_var, found)
+    messages = find_contradictions(y, H, noise_var, found, search=KBest())
     (axes, count), rx = _shared_axes(request), request.rx
     if count < _FEWEST * rx or rx == 1 or not (noise := np.asarray(noise_var, float)).all():
         return messages

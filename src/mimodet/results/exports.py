@@ -6,6 +6,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+from mimodet.common.printing import printable
 from mimodet.formats.atomic import write_text
 from mimodet.results import plots
 from mimodet.results.entries import RATES, THROUGHPUTS, target_in_words
@@ -22,8 +23,9 @@ from mimodet.results.views import (
 )
 
 _COLUMN = r"@{\hspace{0.7em}}r"  # Closer than usual, so that six fit a journal's column.
+_ENDS = "", "_low", "_high"  # Of the names of a value's columns.
 _DRAWING = "style title xlim ylim"
-_ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {"-": "-{}", "\n": " ", '"': "''"}
+_ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {"-": "-{}", "`": "{}`", '"': "''"}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _ESCAPES |= {"<": "$<$", ">": "$>$", "|": "$|$", "×": r"$\times$", "µ": r"$\mu$", "−": "$-$"}
 _ESCAPES |= {"≤": r"$\leq$", "≥": r"$\geq$", "±": r"$\pm$", "²": "$^2$", "…": r"\dots{}"}
@@ -50,14 +52,14 @@ def for_pgfplots(picture: Picture, intervals: bool) -> str:
     series, x, y = picture[:3]
     if not series:
         raise ValueError(f"these results have no {y} to write")
-    names, ends = [_identifier(x, [])], ("", "_low", "_high")[: 1 + 2 * intervals]
+    names, ends = [_identifier(x, [])], _ENDS if intervals else _ENDS[:1]
     places = list(dict.fromkeys(row[x] for own in series for row in own.rows if row[x] is not None))
     places = places if any(isinstance(place, str) for place in places) else sorted(places)
     notes, columns = [f"# {picture.y_words}, against {in_words(x)}"], [places]
     for own in series:
         name, rows = _identifier(own.label, names), {row[x]: row for row in own.rows}
         names += [name + end for end in ends]
-        notes.append(f"# {name}: {' '.join(own.label.split())}")
+        notes.append(f"# {name}: {printable(own.label)}")
         for end in ends:
             values = (rows.get(place, rows.get(None, {})).get(y + end) for place in places)
             columns.append([(value or None) if y in RATES else value for value in values])
@@ -66,10 +68,11 @@ def for_pgfplots(picture: Picture, intervals: bool) -> str:
 
 
 def _identifier(label: str, taken: list[str]) -> str:
+    """A name for a curve whose columns are all free, with or without intervals."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", label).strip("_") or "curve"
     name = f"c{name}" if name[0].isdigit() else name
     numbered = (name + f"_{n}" * (n > 1) for n in range(1, len(taken) + 2))
-    return next(own for own in numbered if own not in taken)
+    return next(name for name in numbered if all(name + end not in taken for end in _ENDS))
 
 
 def _datum(value: Any) -> str:
@@ -80,6 +83,7 @@ def _datum(value: Any) -> str:
 
 def escaped(text: str, has_math: bool = False) -> str:
     """With `has_math`, what stands between two $ is left as it is."""
+    text = printable(text)
     parts = re.split(r"(\$[^$]+\$)", text) if has_math else [text]
     return "".join(part if n % 2 else "".join(map(_sign, part)) for n, part in enumerate(parts))
 
@@ -103,6 +107,8 @@ def for_latex(runs: Runs, view: View) -> str:
             Series(row["detector"], swept_details(run, row) + ending, [row]) for row in needed
         ]
     series = chosen(series, view.curves)
+    for curve in series if view.math else ():
+        plots.check_mathematics(curve.label)
     rows, axis = [own.rows[0] for own in series], in_words(first.axis).removesuffix(" (dB)")
     notes = list(dict.fromkeys(row["note"] for row in rows if "note" in row))
     marks = [f"$^{{{notes.index(row['note']) + 1}}}$" if "note" in row else "" for row in rows]
@@ -143,7 +149,7 @@ def _fixed(value: float | None) -> str:
 
 def _gain(row: Row, intervals: bool) -> str:
     """With the wider side of its interval, or as roughly known if a side is open."""
-    value, *ends = (row.get(f"gain_db{end}") for end in ("", "_low", "_high"))
+    value, *ends = (row.get(f"gain_db{end}") for end in _ENDS)
     if value is None or not intervals:
         return _fixed(value)
     if None in ends:

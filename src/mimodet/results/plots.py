@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
+from mimodet.common.printing import printable
 from mimodet.formats.atomic import write_atomically
 from mimodet.results import legends
 from mimodet.results.entries import RATES
@@ -94,9 +95,12 @@ def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure
         ax.set_yscale("log")
     _set_limits(ax, view)
     title = ("" if is_paper else title) if view.title is None else view.title
+    title, *labels = ("\n".join(map(printable, text.split("\n"))) for text in [title, *labels])
     for text in [title, *labels] if view.math else ():
-        _check_mathematics(text)
-    ax.set_title(title, **font or {"fontsize": "medium"}, parse_math=view.math, wrap=True)
+        check_mathematics(text)
+    # To wrap a text, Matplotlib reads $ as mathematics, whatever parse_math says.
+    wraps = "$" not in title
+    ax.set_title(title, **font or {"fontsize": "medium"}, parse_math=view.math, wrap=wraps)
     ax.set_xlabel(in_words(x), parse_math=False, **font)
     ax.set_ylabel(words or in_words(y), **font)
     ax.grid(which="major", alpha=0.4, lw=0.5 if is_paper else 0.8)
@@ -167,12 +171,16 @@ def _draw_curve(
         font, offset = _PAPER_TYPE | {"color": colour}, (3, 2)
         if MARK in rows[0]:  # Such curves run close, so they take turns in the side.
             font["ha"], offset = ("left", (4, -9)) if is_odd else ("right", (-4, 4))
+        text = printable(text)
         ax.annotate(text, place, offset, textcoords="offset points", parse_math=False, **font)
     return line
 
 
 def _scale_x(ax: Axes, x: str, values: list[Any]) -> None:
     """A sweep is logarithmic if it spans a factor of 30, in steps more even there than linearly."""
+    if any(isinstance(value, str) for value in values):
+        names = [printable(label.get_text()) for label in ax.get_xticklabels()]
+        ax.set_xticks(ax.get_xticks(), names, parse_math=False)
     if not values or any(isinstance(value, str | bool) for value in values):
         return
     positive = np.unique([value for value in values if value > 0])
@@ -208,7 +216,7 @@ def _set_limits(ax: Axes, view: View) -> None:
             ax.set(**{name: limits})
 
 
-def _check_mathematics(text: str) -> None:
+def check_mathematics(text: str) -> None:
     try:
         MathTextParser("path").parse(text or " ")
     except ValueError as error:

@@ -1,11 +1,11 @@
 """The outcome of a simulation, as rows."""
 
 import csv
-import io
 import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -271,11 +271,12 @@ def to_csv(rows: Iterable[Row]) -> str:
     rows = [{key: _as_text(value) for key, value in row.items()} for row in rows]
     longest_first = sorted(rows, key=len, reverse=True)
     columns = list(dict.fromkeys(key for row in longest_first for key in row))
-    text = io.StringIO()
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    # The writer quotes only the line breaks that its own rows end with, so it is left at "\r\n".
+    lines: list[str] = []
+    writer = csv.DictWriter(SimpleNamespace(write=lines.append), columns)
     writer.writeheader()
     writer.writerows(rows)
-    return text.getvalue()
+    return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
 def _as_text(value: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from mimodet.links.bounds import BOUNDS
 from mimodet.parts.options import Decibels, Options, Rate, Setting, convert, option_names, unknown
 from mimodet.results.best_mcs import BIT_RATES, best_mcs, mcs_columns
 from mimodet.results.entries import METRICS, RATES, THROUGHPUTS, target_in_words
@@ -162,6 +163,8 @@ def chosen(series: list[Series], names: dict[str, str]) -> list[Series]:
     """A name is a whole label, or a detector's for all of its curves."""
     found = []
     for old, new in names.items():
+        if any(f"{old} as {new}" in (curve.label, curve.detector) for curve in series):
+            old = new = f"{old} as {new}"  # The word is part of a label.
         whole = [own._replace(detector=new, details="") for own in series if own.label == old]
         found += whole or [own._replace(detector=new) for own in series if own.detector == old]
         if not any(old in (own.label, own.detector) for own in series):
@@ -254,7 +257,9 @@ def _with_best_mcs(run: Table, series: list[Series], rows: list[Row], ending: st
 
 
 def is_bound(row: Row) -> bool:
-    return "-bound" in row["detector"] or "-limit" in row["detector"]
+    """By the label that --bound gives its curve."""
+    labels = tuple(f"{name}-{bound._word}" for name, bound in BOUNDS.classes.items())
+    return bool(row["detector"].startswith(labels))
 
 
 def _drawable(series: list[Series], x: str, y: str) -> list[Series]:

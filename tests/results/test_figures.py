@@ -146,7 +146,8 @@ def test_runs_with_different_sweeps():
 
 
 def test_the_table_for_pgfplots(run, tmp_path):
-    run.export(tmp_path / "t.dat", metric="ser", curves=["ep as 2 a", "zf as 2-a", "mf-bound"])
+    curves = ["ep as 2 a", "zf as 2-a", "mf-bound"]
+    run.export(tmp_path / "t.dat", metric="ser", curves=curves, intervals=True)
     table = pandas.read_csv(tmp_path / "t.dat", sep=" ", comment="#")
     assert table["snr_db"].tolist() == [4, 6, 8, 10, 12, 14]
     for name, label in (("c2_a", "ep"), ("c2_a_2", "zf"), ("mf_bound", "mf-bound")):
@@ -155,6 +156,15 @@ def test_the_table_for_pgfplots(run, tmp_path):
         np.testing.assert_allclose(table[f"{name}_high"], [row["ser_high"] for row in rows], 1e-5)
     with pytest.raises(ValueError, match="style has no effect"):
         run.export(tmp_path / "t.dat", style="paper")
+
+
+def test_a_table_has_no_bounds_unless_intervals_are_asked_for(tmp_path):
+    results = simulate(rx=8, snr=[5, 40], vectors=100)
+    results.export(tmp_path / "t.dat")
+    table = pandas.read_csv(tmp_path / "t.dat", sep=" ", comment="#", index_col=0)
+    assert table.notna().values.tolist() == [[True] * 3, [False] * 3]
+    results.export(tmp_path / "t.dat", intervals=True)
+    assert np.loadtxt(tmp_path / "t.dat", skiprows=3)[1, 3] == pytest.approx(0.036, rel=0.1)
 
 
 def test_the_table_for_latex(run, tmp_path):

@@ -31,9 +31,24 @@ def test_the_snr_needed_for_a_target():
     assert results.summary(1e-9)[0]["snr_db_needed"] is None
 
 
-def test_a_point_without_errors_is_drawn_as_a_bound():
+def test_a_curve_ends_at_its_last_point_with_errors():
     results = simulate(rx=8, snr=[5, 10, 40], detectors=["lmmse", "ep"], vectors=500)
     (ax,) = results.plot().axes
+    assert {x for line in ax.lines for x in line.get_xdata()} == {5, 10}
+    assert [text.get_text() for text in ax.get_legend().texts] == ["lmmse", "ep"]
+
+
+def test_a_curve_without_any_errors_is_named_as_such():
+    results = simulate(rx=8, snr=40, detectors=["mf", "ep"], vectors=100)
+    (ax,) = results.plot().axes
+    assert [text.get_text() for text in ax.get_legend().texts] == ["mf", "ep (no errors)"]
+    (ax,) = results.plot(curves="ep").axes  # Its bound is all that there is to show.
+    assert [y for line in ax.lines for y in line.get_ydata()] == [results.rows[1]["ber_high"]]
+
+
+def test_with_intervals_a_point_without_errors_is_drawn_as_a_bound():
+    results = simulate(rx=8, snr=[5, 10, 40], detectors=["lmmse", "ep"], vectors=500)
+    (ax,) = results.plot(intervals=True).axes
     curves = [line for line in ax.lines if line.get_linestyle() == "-"]
     bounds = [line for line in ax.lines if line.get_marker() == "v"]
     assert ax.get_yscale() == "log"

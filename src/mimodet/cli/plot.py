@@ -40,7 +40,11 @@ def plot(
     xlim: Annotated[str | None, flag("As low:high.")] = None,
     ylim: Annotated[str | None, flag("As low:high, such as 1e-5:1.")] = None,
     intervals: Annotated[
-        bool | None, flag("Show 95% intervals (default).", "--intervals/--no-intervals")
+        bool | None,
+        flag(
+            "Show 95% intervals also for points without errors, or none at all.",
+            "--intervals/--no-intervals",
+        ),
     ] = None,
     math: Annotated[
         bool | None, flag("Set $...$ in names and the title as mathematics.", "--math")

@@ -19,6 +19,7 @@ from mimodet.results.views import (
     chosen,
     in_words,
     picture_of,
+    shown_series,
     swept_details,
 )
 
@@ -37,7 +38,7 @@ def write(runs: Runs, view: View, path: Path) -> None:
     ending = path.suffix.lower()
     if ending == ".dat":
         view.refuse(f"{_DRAWING} math", "on a .dat table")
-        write_text(path, for_pgfplots(picture_of(runs, view), view.intervals))
+        write_text(path, for_pgfplots(picture_of(runs, view), view))
     elif ending == ".tex":
         view.refuse(f"{_DRAWING} x at", "on a .tex table")
         write_text(path, for_latex(runs, view))
@@ -47,16 +48,16 @@ def write(runs: Runs, view: View, path: Path) -> None:
         raise ValueError(f"{path} has no known image type; expected .png, .pdf, .svg, .dat or .tex")
 
 
-def for_pgfplots(picture: Picture, intervals: bool) -> str:
-    """A row for each x, and columns for each curve. A rate without errors has its upper end."""
+def for_pgfplots(picture: Picture, view: View) -> str:
+    """A row for each x, and columns for each curve."""
     series, x, y = picture[:3]
     if not series:
         raise ValueError(f"these results have no {y} to write")
-    names, ends = [_identifier(x, [])], _ENDS if intervals else _ENDS[:1]
+    names, ends = [_identifier(x, [])], _ENDS[:1] if view.intervals is False else _ENDS
     places = list(dict.fromkeys(row[x] for own in series for row in own.rows if row[x] is not None))
     places = places if any(isinstance(place, str) for place in places) else sorted(places)
     notes, columns = [f"# {picture.y_words}, against {in_words(x)}"], [places]
-    for own in series:
+    for own in shown_series(picture, view):
         name, rows = _identifier(own.label, names), {row[x]: row for row in own.rows}
         names += [name + end for end in ends]
         notes.append(f"# {name}: {printable(own.label)}")
@@ -118,7 +119,7 @@ def for_latex(runs: Runs, view: View) -> str:
     ]
     columns = {"Detector": labels, f"{axis} (dB)": [_fixed(row["needed"]) for row in rows]}
     if any("gain_db" in row for row in rows):
-        columns["Gain (dB)"] = [_gain(row, view.intervals) for row in rows]
+        columns["Gain (dB)"] = [_gain(row, view.intervals is not False) for row in rows]
     for heading, key in (("Mult.", "multiplications"), ("Param.", "parameters")):
         if any(key in row for row in rows):
             columns[heading] = [_count(row.get(key)) for row in rows]

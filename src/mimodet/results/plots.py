@@ -28,6 +28,7 @@ from mimodet.results.views import (
     in_words,
     is_bound,
     picture_of,
+    shown_series,
 )
 
 SIZES = {"screen": (6.0, 4.2), "paper": (3.5, 2.7)}
@@ -56,7 +57,8 @@ def draw(runs: Runs, view: View, ax: Axes | None = None) -> Figure:
 
 
 def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure:
-    (series, x, y, words, title), is_paper = picture, view.style == "paper"
+    (_, x, y, words, title), is_paper = picture, view.style == "paper"
+    series = shown_series(picture, view)
     if not series:
         raise ValueError(f"these results have no {words if y == NEEDED else y} to plot")
     font: Any = _PAPER_TYPE if is_paper else {}
@@ -71,7 +73,8 @@ def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure
             values = ([row[key] for row in part.rows] for key in (x, y))
             ax.plot(*values, color=look["color"], lw=0.5 * look["lw"], alpha=0.35)
         handles.append(_draw_curve(ax, own, x, y, view, look, number % 2 == 1))
-    labels, rows = [own.label for own in series], [row for own in series for row in own.rows]
+    labels = [curve.label + ("" if curve.rows else " (no errors)") for curve in series]
+    rows = [row for curve in series for row in curve.rows]
     if x in COSTS:
         ax.margins(0.08)  # For the swept values beside the curves' ends.
     _scale_x(ax, x, [row[x] for row in rows if row[x] is not None])
@@ -120,7 +123,7 @@ def _look(number: int, series: Series, is_paper: bool) -> dict[str, Any]:
     dashes = _DASHES[number % len(_DASHES)] if is_paper else "-"
     bound = (
         {"color": "black", "ls": (0, (7, 3)) if is_paper else "--"}
-        if is_bound(series.rows[0])
+        if any(map(is_bound, series.rows))
         else {}
     )
     return look | sizes | {"mfc": face, "ls": dashes} | bound
@@ -134,6 +137,8 @@ def _draw_curve(
     ax: Axes, series: Series, x: str, y: str, view: View, look: Any, is_odd: bool
 ) -> Any:
     rows, colour = series.rows, look["color"]
+    if not rows:
+        return Line2D([], [], **look)
     if rows[0][x] is None:  # A detector without the swept option is a level to compare with.
         dashes = look["ls"] if view.style == "paper" else "--"
         level = rows[0][y] if rows[0][y] or y not in RATES else rows[0][f"{y}_high"]
@@ -152,12 +157,11 @@ def _draw_curve(
     for a, b in itertools.pairwise(np.flatnonzero(seen)):
         if vague[a] or vague[b]:
             ax.plot(at[[a, b]], value[[a, b]], **faint | {"marker": ""})
-    barred = vague | (seen & view.intervals & (len(rows) <= 20))  # More would hide the curves.
+    intervals = view.intervals is not False
+    barred = vague | (seen & intervals & (len(rows) <= 20))  # More would hide the curves.
     if len(rows) > 20:
         line.set_markevery(len(rows) // 10)
-        ax.fill_between(
-            at[seen], low[seen], high[seen], color=colour, alpha=0.15 * view.intervals, lw=0
-        )
+        ax.fill_between(at[seen], low[seen], high[seen], color=colour, alpha=0.15 * intervals, lw=0)
     spans = [(value - low)[barred].clip(min=0), (high - value)[barred].clip(min=0)]
     bars = {"lw": 0.6 * look["lw"], "capsize": 0.4 * look["ms"], "capthick": 0.6 * look["lw"]}
     ax.errorbar(at[barred], value[barred], spans, ls="", color=colour, zorder=3, **bars)

@@ -77,7 +77,7 @@ class View(Options):
     title: str | None = None
     xlim: Setting[Limits, tuple[float, float] | None] = Setting(_limits, None)
     ylim: Setting[Limits, tuple[float, float] | None] = Setting(_limits, None)
-    intervals: bool = True
+    intervals: bool | None = None  # By default, those of the points with errors.
     math: bool = False
 
     def refuse(self, names: str, where: str) -> None:
@@ -157,6 +157,17 @@ def picture_of(runs: Runs, view: View) -> Picture:
     titles = {run.title + _fixed_point(run, x, points[name]) for name, run in runs.items()}
     title = titles.pop() if len(titles) == 1 else ""
     return Picture(_drawable(chosen(series, view.curves), x, y), x, y, words, title)
+
+
+def shown_series(picture: Picture, view: View) -> list[Series]:
+    """A rate without errors has only an upper bound, which may lie far above the measured ones.
+
+    So such a point is left out unless intervals are asked for, or there is nothing else to show.
+    """
+    series, y = picture.series, picture.y
+    if view.intervals or y not in RATES or not any(row[y] for s in series for row in s.rows):
+        return series
+    return [curve._replace(rows=[row for row in curve.rows if row[y]]) for curve in series]
 
 
 def chosen(series: list[Series], names: dict[str, str]) -> list[Series]:

@@ -102,7 +102,7 @@ class MLBound(Bound):
     """
 
     name = "ml"
-    revision = 3
+    revision = 4
 
     effort: Effort = 4.0
 

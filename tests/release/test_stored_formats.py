@@ -29,7 +29,7 @@ def test_run_2(command):
     shutil.copytree(STORED / "run-2", "run")
     assert (
         mimodet.Results.load("run").summary()[0]["comparison"]
-        == "gains 0.41 dB (0.01 to 0.81) over zf"
+        == "gains 0.41 dB (0.01 to 0.86) over zf"
     )
     flags = "--rx 4 --tx 2 --qam 4 --snr 4,8 -d lmmse --baseline zf --target 0.02 --vectors 2000"
     command(f"simulate {flags} --out run")

@@ -13,9 +13,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
-from mimodet.results.counts import GROUPS, RISK, Sums
+from mimodet.results.counts import GROUPS, RISK, Sums, student_margins
 
 _FEWEST_HITS = 10  # Units with errors, below which a total's logarithm is far from normal.
 _DECIBELS = 10 / math.log(10)  # In a natural logarithm's unit.
@@ -35,6 +36,7 @@ class Reading(NamedTuple):
     span: Span
     sums: Sums | None = None  # Whose mean the metric is, perhaps in dB.
     is_linear: bool = False  # Whether a curve is straight from here to the next, or else its log.
+    weight: float = 1.0  # d ln(metric) / d ln(mean), if the metric is a function of that mean.
 
 
 Curve = Sequence[Reading]  # By rising x.
@@ -43,7 +45,7 @@ _Term = tuple[float, Sums | None]  # The weight of ln(mean) in a quantity, and t
 
 def ratio(own: Reading, rival: Reading, risk: float = RISK) -> Span:
     logs = _difference(_logarithms(own.span), _logarithms(rival.span))
-    logs = _paired(logs, [(1, own.sums), (-1, rival.sums)], risk)
+    logs = _paired(logs, [(own.weight, own.sums), (-rival.weight, rival.sums)], risk)
     return Span(math.exp(logs.value), math.exp(logs.low), math.exp(logs.high), logs.is_paired)
 
 
@@ -56,10 +58,48 @@ def ratio_in_decibels(own: Reading, rival: Reading, risk: float = RISK) -> Span:
 def gain(own: Curve, rival: Curve, target: float, risk: float = RISK) -> Span:
     """By how much less of x `own` reaches the error rate `target`."""
     apart = _difference(point_needed(rival, target), point_needed(own, target))
-    ours, theirs = _slopes(own, target), _slopes(rival, target)
-    if not (ours and theirs):
+    if not (_falls_clearly(own, target) and _falls_clearly(rival, target)):
         return apart
-    return _paired(apart, [*theirs, *((-weight, sums) for weight, sums in ours)], risk)
+    found = _paired(apart, _gain_terms(own, rival, target), risk)
+    if not found.is_paired:
+        return found
+    down, up = (_bend(own, rival, target, side, risk) for side in (-1, 1))
+    return found._replace(low=found.low - down, high=found.high + up)
+
+
+def _gain_terms(own: Curve, rival: Curve, target: float) -> list[_Term]:
+    return [*_slopes(rival, target), *((-weight, sums) for weight, sums in _slopes(own, target))]
+
+
+def _bend(own: Curve, rival: Curve, target: float, side: int, risk: float) -> float:
+    """How much further the gain reaches on this side than the slopes at the crossings predict.
+
+    Those slopes are uncertain too, and a crossing may move on to a flatter part of its curve. So
+    both curves are moved as far as chance allows, in the direction that changes the gain most, and
+    their crossings are found again. A second and a third round correct the direction.
+    """
+    deviations = _deviations(terms := _gain_terms(own, rival, target))
+    student = special.stdtrit(min(len(sums.groups) for _, sums in terms if sums) - 1, 1 - risk / 2)
+    start = side * (point_needed(rival, target).value - point_needed(own, target).value)
+    furthest = predicted = start + student * np.linalg.norm(deviations)
+    for _ in range(3):
+        if not deviations.any():
+            break
+        shift = side * student * deviations / np.linalg.norm(deviations)
+        moved = [[_moved(reading, shift) for reading in curve] for curve in (own, rival)]
+        ours, theirs = (_crossing(curve, 0, target) for curve in moved)
+        if ours is None or theirs is None:
+            break
+        furthest = max(furthest, side * (theirs - ours))
+        deviations = _deviations(_gain_terms(moved[0], moved[1], target))
+    return float(furthest - predicted)
+
+
+def _moved(reading: Reading, shift: NDArray[np.float64]) -> Reading:
+    """By `shift` standard errors of each group."""
+    change = float(_deviations([(1, reading.sums)]) @ shift)
+    factor = 1 + change if reading.is_linear else math.exp(change)
+    return reading._replace(span=reading.span._replace(value=reading.span.value * factor))
 
 
 def point_needed(curve: Curve, target: float) -> Span:
@@ -110,10 +150,16 @@ def _crossing(curve: Curve, end: int, target: float) -> float | None:
     return left.x + (right.x - left.x) * above / (above + below)
 
 
+def _falls_clearly(curve: Curve, target: float) -> bool:
+    """Whether it crosses the target, by a fall that is more than chance."""
+    found = _bracket(curve, 0, target)
+    return found is not None and found[0].span.low > found[1].span.high
+
+
 def _slopes(curve: Curve, target: float) -> list[_Term]:
-    """How the crossing moves with the two rates around it. Empty if the fall may be chance."""
-    if (found := _bracket(curve, 0, target)) is None or found[0].span.low <= found[1].span.high:
-        return []
+    """How the crossing moves with the two rates around it."""
+    found = _bracket(curve, 0, target)
+    assert found
     left, right, above, below = found
     scale = (right.x - left.x) / (above + below) ** 2
     return [
@@ -149,16 +195,23 @@ def _paired(apart: Span, terms: Sequence[_Term], risk: float) -> Span:
     usable = [(weight, sums) for weight, sums in terms if sums is not None and _can_pair(sums)]
     if len(usable) < len(terms):
         return apart
-    deviations = np.zeros(GROUPS)
-    for weight, sums in usable:
-        deviations[: len(sums.groups)] += weight * sums.group_deviations()
-    student = special.stdtrit(min(len(sums.groups) for _, sums in usable) - 1, 1 - risk / 2)
+    deviations = _deviations(usable)
+    margins = student_margins(deviations, min(len(sums.groups) for _, sums in usable), risk)
     shifts = np.array([weight * math.log1p(_burst(sums) / sums.total) for weight, sums in usable])
     down, up = (
-        float(own.sum() + student * math.sqrt(deviations @ deviations + own @ own))
-        for own in (-shifts[shifts < 0], shifts[shifts > 0])
+        float(bursts.sum() + margin * math.sqrt(deviations @ deviations + bursts @ bursts))
+        for bursts, margin in zip((-shifts[shifts < 0], shifts[shifts > 0]), margins, strict=True)
     )
     return Span(apart.value, apart.value - down, apart.value + up, True)
+
+
+def _deviations(terms: Sequence[_Term]) -> NDArray[np.float64]:
+    """Each group's part in the error of a quantity. Sums that cannot be paired are left out."""
+    deviations = np.zeros(GROUPS)
+    for weight, sums in terms:
+        if sums is not None and _can_pair(sums):
+            deviations[: len(sums.groups)] += weight * sums.group_deviations()
+    return deviations
 
 
 def _can_pair(sums: Sums) -> bool:

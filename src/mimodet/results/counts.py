@@ -15,6 +15,9 @@ from mimodet.links.scores import ByStream, Scores
 
 RISK = 0.05  # The chance that an interval misses, unless a caller asks for another.
 GROUPS = 64
+# With fewer units, the largest seen is too small a guess at a burst. On 42 points of slow fading,
+# slots and blocks, 3 to 10 units covered the BER in 76% of runs at worst, and with this in 92%.
+_FEW_UNITS = 20
 COUNTING, SPLITTING, FORMULA = "counting", "splitting", "formula"  # How a rate is found.
 
 
@@ -91,21 +94,33 @@ class Sums:
         widening = special.stdtrit(self.units - 1, risk / 2) / special.ndtri(risk / 2)
         return spread * (widening / self.trials) ** 2
 
+    def _with_unit(self, total: float) -> "Sums":
+        return self + Sums(1, self.trials // self.units, total, total**2)
+
+    def _reach(self, units: float) -> float:
+        """How far from the mean the next unit's total may lie, if so many have shown the spread."""
+        seen = max(self.largest - self.total / self.units, self.step)
+        return seen * max(1, _FEW_UNITS / units)
+
     def rate_interval(self, risk: float = RISK) -> tuple[float, float]:
         """For an error rate. With one trial per unit this is close to Clopper-Pearson's interval.
 
         Each end is a quantile of the beta distribution with the mean and variance seen over the
         units, after adding one unit that might have come next: a clean one for the lower end and
-        a burst for the upper. The burst is the largest seen or, while few units have had errors,
-        a larger share of a unit. With no errors, or one unit, it is all of it. No clean unit is
-        added where every unit has had dozens of errors, as a block experiment's trials do.
+        a burst for the upper. The burst is the largest seen. It is larger while there are few
+        units, or few with errors. With no errors, or one unit, it is a whole unit.
+
+        Where every unit has had dozens of errors at a rate below one half, as a block experiment's
+        trials do, none will be clean. The lower end's unit then mirrors the burst.
         """
-        size = self.trials // self.units
-        burst = max(self.largest, size * ((1 - self.hit / self.units) / (1 + self.hit)) ** 2)
-        burst = burst if self.units > 1 else size
-        never_clean = self.hit == self.units > 2 and self.total >= 30 * self.units
-        low = (self if never_clean else self + Sums(1, size))._quantile(risk / 2, risk)
-        high = (self + Sums(1, size, burst, burst**2))._quantile(1 - risk / 2, risk)
+        size, usual = self.trials // self.units, self.total / self.units
+        reach = self._reach(self.units) if self.units > 1 else size
+        unseen = size * ((1 - self.hit / self.units) / (1 + self.hit)) ** 2
+        burst = min(max(usual + reach, unseen), size)
+        never_clean = self.hit == self.units > 2 and 30 * self.step <= usual < size / 2
+        lull = max(usual - reach, 0) if never_clean else 0
+        low = self._with_unit(lull)._quantile(risk / 2, risk)
+        high = self._with_unit(burst)._quantile(1 - risk / 2, risk)
         return min(low, self.mean), max(high, self.mean)
 
     def _quantile(self, level: float, risk: float) -> float:
@@ -127,15 +142,65 @@ class Sums:
         """
         if not self.total:
             return 0.0, 1.0
-        more = self + Sums(1, 1, self.largest, self.largest**2)
-        return self.mean_interval(risk)[0], min(more.mean_interval(risk)[1], 1.0)
+        high = self._with_unit(self.largest)._log_normal_interval(risk)[1]
+        return self._log_normal_interval(risk)[0], min(high, 1.0)
 
     def mean_interval(self, risk: float = RISK) -> tuple[float, float]:
-        """For a positive quantity that is no rate: normal, on a log scale."""
-        if self.units < 2 or self.total == 0:
-            return self.mean, self.mean
+        """For a positive quantity without a limit, such as a squared error.
+
+        The upper end allows for one more large unit. If few units carry the total, the tail is
+        long, and that unit may be many times the largest seen.
+        """
+        if self.units < 2 or not self.total:
+            return 0.0, math.inf
+        low, high = self._log_normal_interval(risk)
+        if low == high:  # Such as a fixed number of iterations.
+            return low, high
+        unevenness = min(self.units / self.carriers, 10)
+        large = self.total / self.units + self._reach(self.carriers / unevenness)
+        return low, max(high, self._with_unit(large)._log_normal_interval(risk)[1])
+
+    def _log_normal_interval(self, risk: float) -> tuple[float, float]:
+        if self.units < 2:
+            return 0.0, math.inf
         factor = math.exp(-special.ndtri(risk / 2) * math.sqrt(self._variance(risk)) / self.mean)
         return self.mean / factor, self.mean * factor
+
+
+def student_margins(
+    deviations: NDArray[np.float64], groups: int, risk: float
+) -> tuple[float, float]:
+    """By how many standard errors the truth may lie below and above a sum of these deviations.
+
+    It is Student's quantile. On the side of the longer tail, it grows by the first term of the
+    Cornish-Fisher expansion for a studentised mean.
+    """
+    student = float(special.stdtrit(groups - 1, 1 - risk / 2))
+    skewness = float(np.sum(deviations**3) / (np.linalg.norm(deviations) ** 3 or 1))
+    more = skewness * (2 * student**2 + 1) / 6
+    return student + max(-more, 0), student + max(more, 0)
+
+
+@dataclass(frozen=True)
+class RelativeSums(Sums):
+    """Of an error that is measured against a power, which varies from unit to unit too."""
+
+    power: Sums = Sums()
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.power.total
+
+    def group_deviations(self) -> NDArray[np.float64]:
+        return super().group_deviations() - self.power.group_deviations()
+
+    def mean_interval(self, risk: float = RISK) -> tuple[float, float]:
+        if self.units < 2 or not self.total:
+            return 0.0, math.inf
+        deviations = self.group_deviations()
+        margins = student_margins(deviations, len(deviations), risk)
+        down, up = np.linalg.norm(deviations) * np.array(margins)
+        return float(self.mean * np.exp(-down)), float(self.mean * np.exp(up))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from scipy import special
 
 from mimodet.parts.revisions import Record
 from mimodet.results.comparisons import Reading, Span
-from mimodet.results.counts import FORMULA, RISK, LostBits, Sums, Tally
+from mimodet.results.counts import FORMULA, RISK, LostBits, RelativeSums, Sums, Tally
 
 Value = bool | float | int | str | None
 
@@ -20,6 +20,7 @@ THROUGHPUTS = ["throughput", *SHARE_METRICS]
 SLOT_METRICS = [*THROUGHPUTS, "channel_nmse_db"]
 USUAL_RATE, USUAL_SHARE = 1e-3, 0.7  # As targets. The second is that of 3GPP's requirements.
 METRICS = [*RATES, "nmse_db", "work", "multiplications", "transmissions", *SLOT_METRICS]
+_ROUNDING = 1e-12  # A squared error below this is that of single precision.
 _MEANS = {  # Likewise for the other metrics.
     "nmse_db": "squared_error",
     "channel_nmse_db": "channel_error",
@@ -65,21 +66,55 @@ class Entry:
 
     def read(self, metric: str, x: float, risk: float = RISK) -> Reading | None:
         """The metric as a point of a curve at x, if it was counted."""
-        if metric == "multiplications" and (spent := self.tally.spent).is_known:
-            return Reading(x, Span(*spent.interval(-float(special.ndtri(risk / 2)))))
         if metric in THROUGHPUTS:
             return self._throughput(metric, x, risk)
+        if metric == "multiplications":
+            return self._multiplications(x, risk)
         tally = self.shown
         if (sums := tally.sums.get((RATES | _MEANS).get(metric, ""))) is None:
             return None
-        ends = tally.interval(RATES[metric], risk) if metric in RATES else sums.mean_interval(risk)
-        value, low, high = sums.mean, *ends
-        low = max(low, 1) if metric == "transmissions" else low
-        if metric.endswith("_db"):
-            power = self.tally.sums["channel_power"].mean if metric == "channel_nmse_db" else 1
-            shares = (number / (power or 1.0) for number in (value, low, high))
-            value, low, high = (10 * math.log10(max(share, 1e-30)) for share in shares)
-        return Reading(x, Span(value, low, high), None if tally.method == FORMULA else sums)
+        if metric == "transmissions":
+            return self._transmissions(x, risk)
+        if metric in RATES:
+            span = Span(sums.mean, *tally.interval(RATES[metric], risk))
+            return Reading(x, span, None if tally.method == FORMULA else sums)
+        if metric == "channel_nmse_db" and (power := tally.sums["channel_power"]).total:
+            sums = RelativeSums(**vars(sums), power=power)
+        span = Span(sums.mean, *sums.mean_interval(risk))
+        if metric == "nmse_db" and sums.mean < _ROUNDING:  # Decisions, of which none was wrong.
+            span = span._replace(high=math.inf)
+        # Deep fades give a squared error a long tail, which a paired interval would not allow for.
+        can_pair = metric != "nmse_db" or sums.carriers > 0.9 * sums.units
+        span = span if metric == "work" else _in_decibels(span)
+        return Reading(x, span, sums if can_pair else None)
+
+    def _multiplications(self, x: float, risk: float) -> Reading | None:
+        if not (spent := self.tally.spent).is_known:
+            return None
+        mean, low, high = spent.interval(-float(special.ndtri(risk / 2)))
+        # That takes all vectors to be independent. But the work on those of one draw rises and
+        # falls together, and the multiplications follow it.
+        if spent.variance and (work := self.tally.sums.get("work")) and work.total:
+            least, most = (mean * end / work.mean for end in work.mean_interval(risk))
+            low, high = min(low, least), max(high, most)
+        return Reading(x, Span(mean, low, high))
+
+    def _transmissions(self, x: float, risk: float) -> Reading:
+        """The retransmissions are a share of those allowed, so their interval is a rate's."""
+        sent = self.tally.sums["transmissions"]
+        if not (allowed := int(self.parts["harq"].options["transmissions"]) - 1):
+            return Reading(x, Span(1.0, 1.0, 1.0))
+        blocks = sent.trials // sent.units
+        repeats = Sums(
+            units=sent.units,
+            trials=sent.trials * allowed,
+            total=sent.total - sent.trials,
+            squares=sent.squares - 2 * blocks * sent.total + blocks * sent.trials,
+            largest=sent.largest - blocks,
+            hit=self.tally.sums["first_block"].hit,
+        )
+        low, high = (1 + allowed * share for share in repeats.rate_interval(risk))
+        return Reading(x, Span(sent.mean, low, high), sent)
 
     def falling(self, metric: str, x: float, risk: float = RISK) -> Reading | None:
         """What a target is sought on: an error rate, or the lost share of a throughput."""
@@ -87,25 +122,30 @@ class Entry:
             return self.read(metric, x, risk)
         if (lost := self._undelivered) is None:
             return None
-        sums = self.tally.sums
-        bits, whole = ("coded_bit", "block") if "block" in sums else ("bit", "symbol")
-        lost = LostBits(**vars(lost), block=sums[bits].trials / sums[whole].trials)
         return Reading(x, Span(lost.mean, *lost.rate_interval(risk)), lost, is_linear=True)
 
     @property
     def _undelivered(self) -> Sums | None:
         """If they were counted on every draw. Formats before 5 kept none."""
         lost = self.tally.sums.get("undelivered")
-        return None if lost is None or lost.units < self.tally.draws else lost
+        return None if lost is None or lost.units < self.tally.draws else self.in_blocks(lost)
+
+    def in_blocks(self, lost: Sums) -> LostBits:
+        """Undelivered bits, with the mean size of a block, or without a code of a symbol."""
+        sums = self.tally.sums
+        bits, whole = ("coded_bit", "block") if "block" in sums else ("bit", "symbol")
+        return LostBits(**vars(lost), block=sums[bits].trials / sums[whole].trials)
 
     def _throughput(self, metric: str, x: float, risk: float) -> Reading | None:
         if (delivered := self.tally.sums.get("delivered")) is None:
             return None
-        if (lost := self._undelivered) is not None:
-            spans = self.throughputs(lost, risk)
-        else:
+        if (lost := self._undelivered) is None:
             spans = self._in_units(Span(delivered.mean, *delivered.mean_interval(risk)))
-        return Reading(x, spans[metric], delivered) if metric in spans else None
+            return Reading(x, spans[metric], delivered) if metric in spans else None
+        span = self.throughputs(lost, risk)[metric]
+        if not delivered.total:
+            return Reading(x, span)
+        return Reading(x, span, lost, weight=-lost.total / delivered.total)
 
     def throughputs(self, lost: Sums, risk: float = RISK) -> dict[str, Span]:
         """From the undelivered bits of all users, or of one."""
@@ -135,6 +175,11 @@ def target_in_words(metric: str, target: float) -> str:
     if metric in THROUGHPUTS:
         return f"{100 * target:g}% of the greatest throughput"
     return f"a {metric.upper().replace('_', ' ')} of {target:g}"
+
+
+def _in_decibels(span: Span) -> Span:
+    value, low, high = (10 * math.log10(max(share, 1e-30)) for share in span[:3])
+    return Span(value, low if span.low else -math.inf, high)
 
 
 def _times(span: Span, factor: float) -> Span:

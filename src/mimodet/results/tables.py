@@ -97,7 +97,9 @@ class Table:
                 rows[stream] |= _rate(column, name, sums) if sums.trials else {}
         lost = entry.tally.streams["undelivered"].each() if entry.falling("throughput", 0) else []
         for stream, sums in enumerate(lost, 1):
-            for column, span in entry.throughputs(sums).items() if sums.trials else ():
+            for column, span in (
+                entry.throughputs(entry.in_blocks(sums)).items() if sums.trials else ()
+            ):
                 rows[stream] |= _columns(column, span)
         if len(firsts := [stream for stream in rows if "bler" in rows[stream]]) not in (
             0,

@@ -104,6 +104,7 @@ def test_run_4(command):
     loaded = mimodet.Results.load("run").rows
     assert [row["method"] for row in loaded] == ["counting", "splitting", "formula", "formula"]
     assert loaded[0]["multiplications"] == 88
+    assert loaded[1]["ber_floor_limit"] == pytest.approx(3.69 / 2048, rel=0.01)
     assert "starts again" not in command("simulate run/experiment.toml --out run")[1]
     assert [row["ber"] for row in mimodet.Results.load("run")] == [row["ber"] for row in loaded]
 
@@ -132,6 +133,15 @@ def test_an_experiment_file_with_either_graph_opens(tmp_path, stored, code, swee
     (tmp_path / "e.toml").write_text(f'rx = 2\ntx = 1\nsnr = 0\ndetectors = "lmmse"\n{stored}\n')
     experiment = mimodet.Experiment.load(tmp_path / "e.toml")
     assert (experiment.code, experiment.sweep) == (code, sweep)
+
+
+def test_run_6():
+    """Its ladders missed a floor, which plain sampling found."""
+    floor, counted = results = mimodet.Results.load(STORED / "run-6")
+    assert (floor["method"], counted["method"]) == ("floor", "counting")
+    assert floor["ber_low"] < counted["ber"] < floor["ber_high"]
+    assert floor["ber_floor_limit"] == counted["ber_high"]
+    assert "overrule the ladders" in results.summary()[0]["note"]
 
 
 def test_slots_of_format_4_have_a_bit_rate_and_go_on(command):

@@ -18,7 +18,8 @@ GROUPS = 64
 # With fewer units, the largest seen is too small a guess at a burst. On 42 points of slow fading,
 # slots and blocks, 3 to 10 units covered the BER in 76% of runs at worst, and with this in 92%.
 _FEW_UNITS = 20
-COUNTING, SPLITTING, FORMULA = "counting", "splitting", "formula"  # How a rate is found.
+# How a rate is found. The ladders of a floor start from counted errors.
+COUNTING, SPLITTING, FLOOR, FORMULA = "counting", "splitting", "floor", "formula"
 
 
 @lru_cache(maxsize=16)
@@ -283,6 +284,12 @@ class Tally:
         if self.method == FORMULA:
             return sums.mean, sums.mean
         return (sums.ladder_interval if self.method == SPLITTING else sums.rate_interval)(risk)
+
+    def contradicts(self, other: "Tally", risk: float = RISK) -> bool:
+        """Whether the two have intervals for an error rate that do not overlap."""
+        names = [name for name in ("bit", "symbol", "vector") if name in self.sums and other.draws]
+        pairs = ((self.interval(name, risk), other.interval(name, risk)) for name in names)
+        return any(ours[0] > theirs[1] or theirs[0] > ours[1] for ours, theirs in pairs)
 
     @property
     def deciding(self) -> Sums:

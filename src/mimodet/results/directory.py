@@ -22,7 +22,7 @@ from mimodet.results.resuming import OtherExperiment, merge
 from mimodet.results.tables import Table, to_csv
 from mimodet.results.views import View
 
-FORMAT = 5
+FORMAT = 6
 STATE, SUPERSEDED = "run.json", "superseded.csv"
 _OUTPUTS = ("results.csv", "summary.csv", "curves.png")
 
@@ -105,7 +105,9 @@ class RunDirectory:
 
     def save_state(self) -> None:
         started = [
-            entry for entry in self.results.entries if entry.tally.draws + entry.ladders.draws
+            entry
+            for entry in self.results.entries
+            if entry.tally.draws + entry.ladders.draws + entry.floor.draws
         ]
         results = dataclasses.asdict(dataclasses.replace(self.results, entries=started))
         state = {"format": FORMAT, "runs": self._runs, "results": results}

@@ -43,16 +43,24 @@ class Entry:
     note: str = ""  # What a reader of this curve must know.
     parameters: int | None = None  # Trained ones, for a network.
     ladders: Tally = field(default_factory=Tally)  # Beside the plain tally, where errors are rare.
+    # Ladders from errors that those have missed. Formats before 6 have none.
+    floor: Tally = field(default_factory=Tally)
+
+    @property
+    def _estimates(self) -> list[Tally]:
+        """Those of `ladders` and `floor` that have found errors, with the higher rate first."""
+        found = [tally for tally in (self.ladders, self.floor) if tally.deciding.total]
+        return sorted(found, key=lambda tally: -tally.deciding.mean)
 
     @property
     def shown(self) -> Tally:
-        """That of the two whose interval is narrower."""
-        if not (self.ladders.deciding.total and self.tally.draws):
-            return self.ladders if self.ladders.deciding.total else self.tally
-        (low, high), (plain_low, plain_high) = (
-            t.interval("bit") for t in (self.ladders, self.tally)
-        )
-        return self.ladders if low * plain_high > plain_low * high else self.tally
+        """The count, unless ladders agree with it and have a narrower interval."""
+        if not self._estimates or self.tally.contradicts(estimate := self._estimates[0]):
+            return self.tally
+        if not self.tally.draws:
+            return estimate
+        (low, high), (plain_low, plain_high) = (t.interval("bit") for t in (estimate, self.tally))
+        return estimate if low * plain_high > plain_low * high else self.tally
 
     @property
     def values(self) -> tuple[Value, ...]:
@@ -76,8 +84,14 @@ class Entry:
         if metric == "transmissions":
             return self._transmissions(x, risk)
         if metric in RATES:
-            span = Span(sums.mean, *tally.interval(RATES[metric], risk))
-            return Reading(x, span, None if tally.method == FORMULA else sums)
+            low, high = tally.interval(RATES[metric], risk)
+            if tally is self.tally or len(self._estimates) == 1:
+                return Reading(
+                    x, Span(sums.mean, low, high), None if tally.method == FORMULA else sums
+                )
+            # The two kinds of ladder may follow the same errors, or different ones that add up.
+            more = self._estimates[1].interval(RATES[metric], risk)[1]
+            return Reading(x, Span(sums.mean, low, min(high + more, 1.0)))
         if metric == "channel_nmse_db" and (power := tally.sums["channel_power"]).total:
             sums = RelativeSums(**vars(sums), power=power)
         span = Span(sums.mean, *sums.mean_interval(risk))

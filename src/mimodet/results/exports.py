@@ -10,6 +10,7 @@ from mimodet.common.printing import printable
 from mimodet.formats.atomic import write_text
 from mimodet.results import plots
 from mimodet.results.entries import RATES, THROUGHPUTS, target_in_words
+from mimodet.results.floors import FLOOR_LIMIT
 from mimodet.results.tables import Row
 from mimodet.results.views import (
     Picture,
@@ -60,7 +61,9 @@ def for_pgfplots(picture: Picture, view: View) -> str:
     for own in shown_series(picture, view):
         name, rows = _identifier(own.label, names), {row[x]: row for row in own.rows}
         names += [name + end for end in ends]
-        notes.append(f"# {name}: {printable(own.label)}")
+        limit = max((row.get(y + FLOOR_LIMIT, 0) for row in own.rows), default=0)
+        floor = f"; plain sampling rules out a floor only above {limit:.1e}" if limit else ""
+        notes.append(f"# {name}: {printable(own.label)}{floor}")
         for end in ends:
             values = (rows.get(place, rows.get(None, {})).get(y + end) for place in places)
             columns.append([(value or None) if y in RATES else value for value in values])

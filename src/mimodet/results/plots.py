@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.markers import TICKDOWN
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
@@ -16,6 +17,7 @@ from mimodet.common.printing import printable
 from mimodet.formats.atomic import write_atomically
 from mimodet.results import legends
 from mimodet.results.entries import RATES
+from mimodet.results.floors import FLOOR_LIMIT
 from mimodet.results.views import (
     AXES,
     COSTS,
@@ -49,6 +51,7 @@ _PAPER_TYPE: dict[str, Any] = {
     "fontfamily": "STIXGeneral",
     "math_fontfamily": "stix",
 }
+_FLOOR_LINE: dict[str, Any] = {"lw": 0.6, "alpha": 0.6, "marker": TICKDOWN, "ms": 4}
 _VAGUE = 6  # The ratio of an interval's ends that five independent errors or fewer give.
 
 
@@ -73,6 +76,7 @@ def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure
             values = ([row[key] for row in part.rows] for key in (x, y))
             ax.plot(*values, color=look["color"], lw=0.5 * look["lw"], alpha=0.35)
         handles.append(_draw_curve(ax, own, x, y, view, look, number % 2 == 1))
+        _draw_floor_limit(ax, own, x, y, look["color"])
     labels = [curve.label + ("" if curve.rows else " (no errors)") for curve in series]
     rows = [row for curve in series for row in curve.rows]
     if x in COSTS:
@@ -94,6 +98,9 @@ def draw_picture(picture: Picture, view: View, ax: Axes | None = None) -> Figure
         if any(row[y] == 0 for row in rows):
             handles.append(Line2D([], [], color="grey", marker="v", fillstyle="none", ls="", ms=4))
             labels.append("no errors: 95% upper bound")
+        if any(y + FLOOR_LIMIT in row for row in rows):
+            handles.append(Line2D([], [], color="grey", **_FLOOR_LINE))
+            labels.append("a floor below this is not ruled out")
     elif y == "multiplications":
         ax.set_yscale("log")
     _set_limits(ax, view)
@@ -178,6 +185,15 @@ def _draw_curve(
         text = printable(text)
         ax.annotate(text, place, offset, textcoords="offset points", parse_math=False, **font)
     return line
+
+
+def _draw_floor_limit(ax: Axes, series: Series, x: str, y: str, colour: str) -> None:
+    """Over the points that ladders serve, the rate down to which plain sampling has checked."""
+    points = [(row[x], row[y + FLOOR_LIMIT]) for row in series.rows if y + FLOOR_LIMIT in row]
+    if points and points[0][0] is None:
+        ax.axhline(points[0][1], color=colour, **_FLOOR_LINE)
+    elif points:
+        ax.plot(*zip(*sorted(points), strict=True), color=colour, **_FLOOR_LINE)
 
 
 def _scale_x(ax: Axes, x: str, values: list[Any]) -> None:

@@ -24,6 +24,7 @@ from mimodet.results.entries import (
     Entry,
     falling_target,
 )
+from mimodet.results.floors import floor_limits, floor_note, without_overruled_ladders
 from mimodet.results.sentences import in_words
 
 Row = dict[str, Any]
@@ -111,9 +112,14 @@ class Table:
 
     @property
     def rows(self) -> list[Row]:
-        entries = self.ordered()
+        curves = self._curves().values()
+        entries = [entry for curve in curves for entry in curve]
         rivals = [entry for entry in entries if entry.label == self.baseline]
-        rows = [self._row(entry) | self._ratio_to_baseline(entry, rivals) for entry in entries]
+        rows = [
+            self._row(entry) | floor_limits(entry, curve) | self._ratio_to_baseline(entry, rivals)
+            for curve in curves
+            for entry in curve
+        ]
         if {*(methods := [entry.shown.method for entry in entries])} <= {COUNTING}:
             return rows
         return [row | {"method": method} for row, method in zip(rows, methods, strict=True)]
@@ -132,6 +138,8 @@ class Table:
         labels = list(dict.fromkeys(label for label, _ in curves))
         order = {curve: (labels.index(curve[0]), i) for i, curve in enumerate(curves)}
         entries = sorted(self.entries, key=lambda e: (order[e.label, e.value], e.snr_db))
+        grouped = itertools.groupby(entries, lambda entry: (entry.label, entry.value))
+        entries = [entry for _, curve in grouped for entry in without_overruled_ladders([*curve])]
         return [entry for entry in entries if entry.shown.draws]
 
     def __iter__(self) -> Iterator[Row]:
@@ -207,7 +215,7 @@ class Table:
                 rivals = (c for c in curves if c[0] == baseline and entries[0].meets(curves[c][0]))
                 rival = next(map(readings.__getitem__, rivals), [])
                 row |= _comparison(own, rival, level, metric, baseline)
-            summary.append(row | ({"note": note} if (note := _note(entries)) else {}))
+            summary.append(row | ({"note": note} if (note := _note(entries, self.axis)) else {}))
         return summary
 
     def needed_rows(
@@ -235,15 +243,15 @@ def _costs(entries: list[Entry], at: float | None = None, axis: str = "snr_db") 
     if entries[0].parameters is not None:
         row["parameters"] = entries[0].parameters
     # A ladder's draws are all hard ones, so its time serves only if there is no other.
-    tallies = [e.tally for e in entries if e.tally.draws] or [e.ladders for e in entries]
+    tallies = [e.tally for e in entries if e.tally.draws] or [e.shown for e in entries]
     seconds, vectors = sum(t.seconds for t in tallies), sum(t.vectors for t in tallies)
     return row | {"seconds_per_vector": seconds / vectors}
 
 
-def _note(entries: list[Entry]) -> str:
+def _note(entries: list[Entry], axis: str) -> str:
     cause = sum((entry.tally.spent for entry in entries), Spent()).uncounted
     missing = f"no multiplications are given, since we cannot count {cause}" * bool(cause)
-    return "; ".join(filter(None, (entries[0].note, missing)))
+    return "; ".join(filter(None, (entries[0].note, missing, floor_note(entries, axis))))
 
 
 def _comparison(own: Curve, rival: Curve, target: float, metric: str, baseline: str) -> Row:

@@ -48,16 +48,26 @@ class Climbing:
         return tallies
 
 
+def rare_curves(cells: list[Cell]) -> dict[int, list[Cell]]:
+    """The cells with errors too rare to count, by their curve's id."""
+    curves: dict[int, list[Cell]] = {}
+    for cell in cells:
+        if cell.is_rare and not cell.too_low:
+            curves.setdefault(id(cell.curve), []).append(cell)
+    return curves
+
+
+def _rests_on_ladders(cell: Cell) -> bool:
+    return cell.entry.shown is cell.entry.ladders or not cell.entry.shown.deciding.total
+
+
 class Climbs:
     """First a pilot for each curve, and in a second pass its ladders."""
 
     def __init__(self, experiment: Experiment, cells: list[Cell]) -> None:
         self._experiment, self._least = experiment, experiment.stop_below or _LEAST_RATE
-        self._curves: dict[int, list[Cell]] = {}
+        self._curves = rare_curves(cells)
         self._routes: dict[int, Route] = {}
-        for cell in cells:
-            if cell.is_rare and not cell.too_low:
-                self._curves.setdefault(id(cell.curve), []).append(cell)
 
     def _reached(self, key: int) -> list[Cell]:
         """Up to the first that lies below the least rate, or the end of the route."""
@@ -130,7 +140,8 @@ class Climbs:
             label, reached, route = cells[0].curve.label, self._reached(key), self._routes.get(key)
             if route and route.is_stuck:
                 yield f"{label} ends at {route.rungs[-1].point:.1f} dB, above which no draw failed"
-            for cell in [cell for cell in reached if self._lack(cell) > 1][:1]:
+            lacking = [cell for cell in reached if self._lack(cell) > 1]
+            for cell in [cell for cell in lacking if _rests_on_ladders(cell)][:1]:
                 sums = cell.entry.ladders.deciding
                 carried = (
                     f". About {sums.carriers:.0f} of them carry the result, as on an error floor, "

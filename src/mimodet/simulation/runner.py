@@ -22,6 +22,7 @@ from mimodet.simulation.caveats import about_network, find_caveats
 from mimodet.simulation.climbs import Climbs
 from mimodet.simulation.cluster import cluster_workers
 from mimodet.simulation.experiment import Experiment
+from mimodet.simulation.floors import Checks, Floors
 from mimodet.simulation.plan import Plan, make_plan
 from mimodet.simulation.schedule import Cell, Schedule, Task
 from mimodet.simulation.workers import Workers, local_workers
@@ -94,6 +95,8 @@ def run(
                 climbs = Climbs(experiment, cells)
                 for _ in ("pilots", "ladders"):
                     _work_through(climbs, workers, save, report)
+                _work_through(Checks(experiment, cells), workers, save, report)
+                _work_through(Floors(experiment, cells), workers, save, report)
             for caveat in climbs.caveats():
                 warnings.warn(caveat, stacklevel=3)
         finally:
@@ -137,7 +140,7 @@ def _cells(experiment: Experiment, plan: Plan, results: Table, only: Budgets | N
 
 
 def _work_through(
-    schedule: Schedule | Climbs, workers: Workers, save: Callable[[], None], report: Report
+    schedule: Schedule | Climbs | Floors, workers: Workers, save: Callable[[], None], report: Report
 ) -> None:
     upcoming = schedule.tasks()
     flying: deque[tuple[list[Task], Any]] = deque()

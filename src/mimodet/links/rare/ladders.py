@@ -10,9 +10,12 @@ and an estimate of its probability. The sample of the next F(s′) has two parts
 
 The mean weight estimates P(F(s′))/P(F(s)). The sample is then drawn anew by the weights, and mixed.
 A pilot fixes the rungs and the moves' steps beforehand, since adapting them on the way is a bias.
+
+Nothing here needs s′ to lie above s. So ladders can also carry counted errors to lower SNRs.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +32,7 @@ _FALL, _MOVES = 0.4, 12  # The ratio of neighbouring rungs' rates, and the moves
 _ACCEPTANCE = 0.35
 _FIRST_RATE = 0.01  # Of vectors in error on the first rung, which plain sampling fills.
 _WIDEST_RISE, _LEAST_RISE = 3.0, 0.01  # dB
+_NEGLIGIBLE = 1e-20  # Of a counted error. Its ladder ends when it stands for less.
 _TRIES = 8, 24, 96, 384  # At leading back, in each round. A draw that needs more weighs their sum.
 
 Steps = dict[str, float]
@@ -54,18 +58,27 @@ class Estimate(NamedTuple):
 class Ladders:
     """Independent ones, each with an equal part of one population."""
 
-    def __init__(self, mover: Mover, count: int, point: float, draws: int) -> None:
-        self._mover, self.point, self._count = mover, point, count
+    def __init__(
+        self, mover: Mover, point: float, failing: Population, owners: Numbers, chances: Numbers
+    ) -> None:
+        """Each failing draw is owned by a ladder, and stands for that ladder's chance."""
+        self._mover, self.point, self._count, self.chances = mover, point, len(chances), chances
+        self._steps, self._stride = dict.fromkeys(mover.groups, 0.3), 0.25  # `walk` adapts both.
+        self._resample(failing, owners, None)
+
+    @classmethod
+    def sampled(cls, mover: Mover, point: float, draws: int) -> "Ladders":
+        """Each starts from the errors in so many plain draws."""
         failing, owners = [], []
-        for start in range(0, count * draws, mover.link.block):
+        for start in range(0, AT_ONCE * draws, mover.link.block):
             check_wanted()
-            fresh = mover.fresh(min(mover.link.block, count * draws - start))
+            fresh = mover.fresh(min(mover.link.block, AT_ONCE * draws - start))
             fresh["errors"] = mover.errors(fresh, point)
             rows = np.flatnonzero(fresh["errors"][:, 1])
             failing.append(picked(fresh, rows))
             owners.append((start + rows) // draws)
-        self.chances = np.full(count, 1 / draws)
-        self._resample(joined(failing), np.concatenate(owners), None)
+        chances = np.full(AT_ONCE, 1 / draws)
+        return cls(mover, point, joined(failing), np.concatenate(owners), chances)
 
     def _resample(self, pool: Population, owners: Numbers, weights: Numbers | None) -> None:
         """Systematically. A ladder without a draw has the chance zero, and borrows another's."""
@@ -126,6 +139,25 @@ class Ladders:
                 steps[kind] = min(1.0, steps[kind] * math.exp(is_kept.mean() - _ACCEPTANCE))
         return steps
 
+    def settle(self) -> Rung:
+        """Adapt the steps to the first rung."""
+        self._steps = self.mix(self.mix(self._steps, True), True)
+        return Rung(self.point, self._steps)
+
+    def walk(self, goal: float) -> Iterator[Rung]:
+        """Up or down to this point, on rungs chosen on the way. It ends if no draw survives."""
+        while self.point != goal and self.chances.any():
+            count = max(1, round(abs(goal - self.point) / self._stride))
+            point = goal if count == 1 else self.point + (goal - self.point) / count
+            risen, before = point - self.point, self.chances.sum()
+            self.rise(point, self._steps)
+            if self.chances.any():
+                fall_per_db = max(math.log(before / self.chances.sum()) / risen, 1e-3)
+                wanted = max(-math.log(_FALL) / fall_per_db, _LEAST_RISE)
+                self._stride = min(wanted, 2 * self._stride, _WIDEST_RISE)
+                self._steps = self.mix(self._steps, True)
+                yield Rung(point, self._steps)
+
     def rates(self) -> Numbers:
         link, wrong = self._mover.link, self._population["errors"]
         if not self.chances.any():
@@ -139,26 +171,20 @@ def find_route(link: Link, receiver: Any, points: list[float], least_rate: float
     mover = Mover(link, receiver, "pilot")
     point, rate = _first_rung(mover, points[0])
     draws = math.ceil(SIZE / rate)
-    ladders, rise = Ladders(mover, AT_ONCE, point, draws), 0.25
+    ladders = Ladders.sampled(mover, point, draws)
     if ladders.survival(point) < 0.9:
         raise ValueError(
             f"rare needs the same answer for the same draw, and {receiver} gives others. Take its "
             "random numbers from problem.rng"
         )
-    rungs = [Rung(point, ladders.mix(ladders.mix(dict.fromkeys(mover.groups, 0.3), True), True))]
+    rungs = [ladders.settle()]
     for goal in points:
-        while ladders.point < goal:
-            count = max(1, round((goal - ladders.point) / rise))
-            point = goal if count == 1 else ladders.point + (goal - ladders.point) / count
-            risen, before = point - ladders.point, ladders.chances.sum()
-            ladders.rise(point, rungs[-1].steps)
-            if not ladders.chances.any():
-                return Route(draws, rungs, True)
-            fall = max(math.log(before / ladders.chances.sum()), 1e-3)
-            rise = min(max(risen * -math.log(_FALL) / fall, _LEAST_RISE), 2 * rise, _WIDEST_RISE)
-            rungs.append(Rung(point, ladders.mix(rungs[-1].steps, True)))
+        for rung in ladders.walk(goal):
+            rungs.append(rung)
             if ladders.rates()[0].mean() < least_rate**2:  # Too far to go.
                 return Route(draws, rungs)
+        if not ladders.chances.any():
+            return Route(draws, rungs, True)
         if ladders.rates()[0].mean() < least_rate:
             break
     return Route(draws, rungs)
@@ -188,8 +214,8 @@ def climb(
     link: Link, receiver: Any, route: Route, points: list[float], first: int
 ) -> list[Estimate]:
     """The ladders from number `first` on, at these points of the route."""
-    mover, estimates, spent = Mover(link, receiver, first), [], (0, 0.0)
-    ladders = Ladders(mover, AT_ONCE, route.rungs[0].point, route.draws)
+    mover, estimates = Mover(link, receiver, first), []
+    ladders = Ladders.sampled(mover, route.rungs[0].point, route.draws)
     for point, steps in route.rungs:
         if point > points[-1]:
             break
@@ -198,8 +224,30 @@ def climb(
         if ladders.chances.any():
             ladders.mix(steps)
         if point in points:
-            estimates.append(
-                Estimate(ladders.rates(), mover.detections - spent[0], mover.seconds - spent[1])
-            )
-            spent = mover.detections, mover.seconds
+            estimates.append(Estimate(ladders.rates(), *mover.take_cost()))
     return estimates
+
+
+def follow_floor(
+    link: Link, receiver: Any, origin: float, draws: range, points: list[float]
+) -> list[Estimate]:
+    """At the points, a ladder for each of these counted draws that failed at `origin`.
+
+    A rate is in vectors, and is zero for the other draws. These ladders have no pilot: the bias of
+    adapting is small beside the uncertainty of a few counted errors.
+    """
+    mover, estimates = Mover(link, receiver, "floor", origin, draws.start), {}
+    vectors = mover.counted(origin, draws)
+    vectors["errors"] = mover.errors(vectors, origin)
+    rows = np.flatnonzero(vectors["errors"][:, 1])
+    failed, owners = np.unique(rows // link.vectors_per_draw, return_inverse=True)
+    for side in [p for p in points[::-1] if p < origin], [p for p in points if p > origin]:
+        ladders = Ladders(mover, origin, picked(vectors, rows), owners, np.ones(len(failed)))
+        if side and len(failed):
+            ladders.settle()
+        for point in side:
+            rates = np.zeros((3, len(draws)))
+            if all(ladders.chances.max() > _NEGLIGIBLE for _ in ladders.walk(point)):
+                rates[:, failed] = ladders.rates()
+            estimates[point] = Estimate(rates, *mover.take_cost())
+    return [estimates[point] for point in points]

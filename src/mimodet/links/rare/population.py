@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -43,11 +43,34 @@ class _Given(Draws):
         return special.ndtr(math.sqrt(2) * gaussian).clip(2.0**-33, 1 - 2.0**-33)
 
 
+class Source(NamedTuple):
+    """Random numbers that a channel asks its draws for."""
+
+    name: str
+    size: int
+    is_uniform: bool = False
+
+    def gaussians(self, draws: Draws) -> Numbers:
+        """Those that stand for the numbers which the channel gets from these draws."""
+        if not self.is_uniform:
+            return draws.normal(self.name, self.size)
+        quantiles = special.ndtri(draws.uniform(self.name, self.size))
+        return (quantiles / math.sqrt(2)).astype(np.complex64)
+
+
 @dataclass(frozen=True)
 class _Noted(_Given):
+    sources: dict[str, Source] = field(default_factory=dict)
+
     def normal(self, name: str, *shape: int) -> Numbers:
         values = Draws.normal(self, name, *shape)
         self.population[f"{name} {shape}"] = values.reshape(self.count, -1).copy()
+        self.sources[f"{name} {shape}"] = Source(name, math.prod(shape))
+        return values
+
+    def uniform(self, name: str, *shape: int) -> Numbers:
+        values = super().uniform(name, *shape)
+        self.sources[f"{name} {shape}"] = Source(name, math.prod(shape), is_uniform=True)
         return values
 
     def words(self, name: str, *shape: int) -> Numbers:
@@ -57,29 +80,36 @@ class _Noted(_Given):
         )
 
 
-def gaussians_of(channel: Channel, rx: int, tx: int) -> dict[str, int]:
-    """How many the channel takes under each name, or a ValueError if it cannot be moved."""
+def gaussians_of(channel: Channel, rx: int, tx: int) -> dict[str, Source]:
+    """Those that the channel takes, by their key, or a ValueError if it cannot be moved."""
     noted = _Noted(("sample",), 0, 2, rx, tx)
     first = channel._flat(noted)
     if not np.allclose(first, channel._flat(_Given(("sample",), 0, 2, rx, tx, noted.population))):
         raise ValueError(
             f"rare needs a channel that takes all random numbers from draws, unlike {channel}"
         )
-    return {name: values.shape[1] for name, values in noted.population.items()}
+    return noted.sources
 
 
 class Mover:
     """Makes, moves and judges draws for one receiver. A move leaves their distribution as it is."""
 
-    def __init__(self, link: Link, receiver: Any, *labels: int | str) -> None:
+    def __init__(self, link: Link, receiver: Any, *labels: float | str) -> None:
         self.link, self._receiver, self._labels = link, receiver, (link.seed, "rare", *labels)
         self._channel = gaussians_of(link.channel, link.rx, link.tx)
-        errors = {ERROR: link.rx * link.tx} if link.csi_error else {}
-        self._sizes = self._channel | {NOISE: link.rx} | errors
+        errors = {ERROR: Source(ERROR, link.rx * link.tx)} if link.csi_error else {}
+        self._per_channel = self._channel | errors
+        self._sizes = {key: source.size for key, source in self._per_channel.items()}
+        self._sizes[NOISE] = link.rx
         groups = {"noise": [NOISE], "channel": list(self._channel), "error": list(errors)}
         self.groups = {kind: names for kind, names in groups.items() if names}
-        self._calls = 0
-        self.detections, self.seconds = 0, 0.0
+        self._calls, self._detections, self._seconds = 0, 0, 0.0
+        self._detector_labels: tuple[int | float | str, ...] = link.seed, "rare"  # Of its numbers.
+
+    def take_cost(self) -> tuple[int, float]:
+        """The detections since the last call, and the receiver's seconds for them."""
+        cost, self._detections, self._seconds = (self._detections, self._seconds), 0, 0.0
+        return cost
 
     def draws(self, count: int) -> Draws:
         """New ones in every call."""
@@ -90,6 +120,20 @@ class Mover:
         draws = self.draws(count)
         made = {name: draws.normal(name, size) for name, size in self._sizes.items()}
         made |= {SYMBOLS: self.link.random_symbols(draws, 1), IDENTITY: draws.words(IDENTITY)}
+        return made | {H: self._matrices(made)}
+
+    def counted(self, point: float, numbers: range) -> Population:
+        """The vectors of these draws of plain sampling. A sampler gets their random numbers too."""
+        link, each = self.link, self.link.vectors_per_draw
+        draws = link._draws(point, numbers.start, numbers.stop)
+        self._detector_labels = draws.labels
+        made = {
+            key: source.gaussians(draws).repeat(each, 0)
+            for key, source in self._per_channel.items()
+        }
+        made[NOISE] = draws.normal(NOISE, each, link.rx).reshape(-1, link.rx)
+        made[SYMBOLS] = link.random_symbols(draws, each).reshape(-1, 1, link.tx)
+        made[IDENTITY] = np.arange(numbers.start * each, numbers.stop * each).astype(np.uint32)
         return made | {H: self._matrices(made)}
 
     def _matrices(self, population: Population) -> Numbers:
@@ -121,13 +165,13 @@ class Mover:
     def errors(self, population: Population, point: float) -> Numbers:
         """[draws, 2] each one's wrong bits and symbols."""
         count, link, sent = len(population[NOISE]), self.link, population[SYMBOLS]
-        given = _Given((link.seed, "rare"), 0, count, link.rx, link.tx, population)
-        placement = Placement(self.detections, link.block, population[IDENTITY].astype(np.int64))
+        given = _Given(self._detector_labels, 0, count, link.rx, link.tx, population)
+        placement = Placement(self._detections, link.block, population[IDENTITY].astype(np.int64))
         transmission = replace(
             link.transmit(point, given, sent, population[H]), placement=placement
         )
         found, seconds = self._receiver.serve(transmission.request())
-        self.detections, self.seconds = self.detections + count, self.seconds + seconds
+        self._detections, self._seconds = self._detections + count, self._seconds + seconds
         wrong = np.zeros((count, 2), np.int32)
         _count(
             sent.reshape(count, -1), np.asarray(found.indices, np.int32).reshape(count, -1), wrong

@@ -133,6 +133,7 @@ def test_gains_plots_and_exports(command):
     zf, mf = (snrs[np.argmax([qpsk_ber(order, snr, 4) < 1e-7 for snr in snrs])] for order in (5, 8))
     assert float(read_csv("run/summary.csv")[1]["gain_db"]) == pytest.approx(zf - mf, abs=0.4)
     assert "slope" in out
+    assert "no floor above" in out
     command("plot run --out t.dat")
     assert 1e-12 < np.nanmin(np.loadtxt("t.dat", skiprows=4)[:, 1]) < 1e-8
 

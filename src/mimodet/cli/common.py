@@ -12,6 +12,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from mimodet.common.printing import printable
+
 
 def flag(help: str, *names: str, metavar: str | None = None) -> Any:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False)
@@ -77,8 +79,8 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     """The first column is text and the rest are numbers. No cell is cut to fit the terminal."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for i, name in enumerate(header):
-        table.add_column(name, justify="right" if i else "left")
+        table.add_column(printable(name), justify="right" if i else "left")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(printable, row))
     console = Console(markup=False, highlight=False, emoji=False, width=400)
-    console.print(title, table, "", sep="\n")
+    console.print(printable(title), table, "", sep="\n")

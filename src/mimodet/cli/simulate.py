@@ -9,6 +9,7 @@ from typer.core import TyperCommand
 
 from mimodet.cli import common
 from mimodet.cli.common import flag
+from mimodet.common.printing import printable
 from mimodet.common.progress import console
 
 if TYPE_CHECKING:
@@ -180,6 +181,10 @@ def print_results(results: "Results", metric: str | None) -> None:
     }
     if "method" in rows[0]:
         columns["method"] = lambda row: row["method"]
+    if any("ber_floor_limit" in row for row in rows):
+        columns["no floor above"] = lambda row: (
+            f"{row['ber_floor_limit']:.1e}" if "ber_floor_limit" in row else ""
+        )
     if "code" in results.link:
         columns["coded BER"] = lambda row: _rate(row, "coded_ber")
     if "grid" in results.link:
@@ -212,12 +217,12 @@ def print_results(results: "Results", metric: str | None) -> None:
         columns[f"against {results.baseline}, with a 95% interval"] = lambda row: row["comparison"]
     _print("Summary", columns, summary)
     for label, note in {row["detector"]: row["note"] for row in summary if "note" in row}.items():
-        print(f"Note on {label}: {note}.")
+        print(printable(f"Note on {label}: {note}."))
     for row in rows:
         if row.get("cut_short"):
             console.print(
-                f"Warning: {row['detector']} ran out of its budget on {row['cut_short']:,} of "
-                f"{row['vectors']:,} vectors at {row[axis]:g} dB."
+                f"Warning: {printable(row['detector'])} ran out of its budget on "
+                f"{row['cut_short']:,} of {row['vectors']:,} vectors at {row[axis]:g} dB."
             )
 
 

@@ -9,6 +9,8 @@ from typing import Protocol
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from mimodet.common.printing import printable
+
 _LOG_SECONDS, _COMPILE_SECONDS = 10, 2
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -28,6 +30,7 @@ def progress_bars(visible: bool) -> Iterator[Report]:
 
     def report(*bars: tuple[str, float]) -> None:
         nonlocal logged
+        bars = tuple((printable(description), done) for description, done in bars)
         if live:
             while len(display.task_ids) < len(bars):
                 display.add_task("", total=1.000001)  # A full bar would stop its clock.

@@ -7,21 +7,13 @@ the stream's real coordinate chooses among all points, and the imaginary one is 
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from mimodet.common.arrays import Numbers
-from mimodet.inference.alphabet import GRID, LEADING, TIED
+from mimodet.inference.alphabet import LEADING, TIED
+from mimodet.modulation.axes import ROUNDING, Axis, as_grid
 from mimodet.modulation.constellation import Constellation, Modulation, by_stream
-
-_ROUNDING = 1e-6  # Points may have been saved in single precision.
-
-
-class _Axis(NamedTuple):
-    kind: int
-    levels: Numbers
-    labels: Numbers  # The bits of a point's index that each level stands for.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,39 +54,22 @@ def alphabet_of(qam: Modulation, tx: int) -> Alphabet:
 
 
 @lru_cache(maxsize=64)
-def _standard_form(qam: Constellation) -> tuple[complex, tuple[_Axis, _Axis]]:
-    size = 1.0 if abs(qam.energy - 1) < _ROUNDING else qam.energy**0.5
+def _standard_form(qam: Constellation) -> tuple[complex, tuple[Axis, Axis]]:
+    size = 1.0 if abs(qam.energy - 1) < ROUNDING else qam.energy**0.5
     points = qam.points / size
     step = min(points[1:] - points[0], key=abs)
     along = step / abs(step)  # A grid or a line runs this way.
-    is_upright = min(abs(along.real), abs(along.imag)) < _ROUNDING and abs(points.real).max() > 0.1
+    is_upright = min(abs(along.real), abs(along.imag)) < ROUNDING and abs(points.real).max() > 0.1
     turn = 1.0 if is_upright else along
     turned = points / turn
-    if abs(turned.imag).max() < _ROUNDING:
+    if abs(turned.imag).max() < ROUNDING:
         turned = turned.real + 0j
-    if grid := _as_grid(turned):
+    if grid := as_grid(turned):
         return size * turn, grid
     if turned.imag.any():
         turn, turned = 1.0, points
     indices = np.arange(qam.order)
     return size * turn, (
-        _Axis(LEADING, turned.real.copy(), indices),
-        _Axis(TIED, turned.imag.copy(), 0 * indices),
+        Axis(LEADING, turned.real.copy(), indices),
+        Axis(TIED, turned.imag.copy(), 0 * indices),
     )
-
-
-def _as_grid(points: Numbers) -> tuple[_Axis, _Axis] | None:
-    indices, axes = np.arange(len(points)), []
-    for values in (points.real, points.imag):
-        count = 1 + np.count_nonzero(np.diff(np.sort(values)) > _ROUNDING)
-        levels = np.linspace(values.min(), values.max(), count)
-        numbers = ((levels[1:] + levels[:-1]) / 2).searchsorted(values)
-        if abs(values - levels[numbers]).max() > _ROUNDING:
-            return None
-        # The bits that all points at a level have set.
-        labels = np.array([np.bitwise_and.reduce(indices[numbers == k]) for k in range(count)])
-        axes.append((_Axis(GRID, levels, labels), labels[numbers]))
-    (real, real_bits), (imag, imag_bits) = axes
-    is_full = len(real.levels) * len(imag.levels) == len(points)
-    apart = not np.bitwise_or.reduce(real_bits) & np.bitwise_or.reduce(imag_bits)
-    return (real, imag) if is_full and apart and (real_bits | imag_bits == indices).all() else None

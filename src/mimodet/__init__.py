@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from mimodet import channels, coding, detectors, nr
     from mimodet.detectors import Detection, Detector, Estimate, Problem
     from mimodet.detectors.learned.base import Network
-    from mimodet.detectors.learned.real_model import RealModel
     from mimodet.detectors.registry import detector, detector_names
     from mimodet.engine.cost import cost
+    from mimodet.engine.real_model import RealModel
     from mimodet.engine.whitening import whiten
     from mimodet.files.channels import load_channels
     from mimodet.impairments.registry import Impairment, Scene
@@ -88,7 +88,7 @@ _HOMES = {
     "modulation.qam": ("QAM",),
     "detectors": ("Detection", "Detector", "Estimate", "Problem"),
     "detectors.learned.base": ("Network",),
-    "detectors.learned.real_model": ("RealModel",),
+    "engine.real_model": ("RealModel",),
     "detectors.registry": ("detector", "detector_names"),
     "receivers.registry": ("ChannelEstimate", "Estimator", "Receiver", "Slots"),
     "receivers.residuals": ("check_fit", "learn_noise"),

@@ -9,8 +9,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from mimodet.counting.arrays import Watch, give_up, mapped
 from mimodet.counting.rules import RULES
+from mimodet.counting.watch import Watch, give_up, mapped
 
 _LIKES = {
     "add": """sub rsub neg relu threshold hardtanh clamp clamp_min clamp_max cat clone to_copy

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mimodet.common.arrays import Numbers, as_numbers
-from mimodet.counting.arrays import Watch
-from mimodet.counting.code import Copier
+from mimodet.counting.watch import Watch
 from mimodet.engine import ledger
 from mimodet.engine.chunks import Chunk, Chunking
 from mimodet.engine.detection import (
@@ -37,6 +36,7 @@ from mimodet.modulation.constellation import Constellation, Modulation
 from mimodet.modulation.qam import square_qam
 from mimodet.parts.kinds import is_built_in
 from mimodet.parts.revisions import Algorithm
+from mimodet.recording.copies import Copier
 from mimodet.runtime.ahead import Expecting, Job
 from mimodet.runtime.blas_threads import serial_blas
 from mimodet.runtime.clock import working_time

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mimodet.common.arrays import Numbers, returned
-from mimodet.counting.arrays import Uncounted, Watch
+from mimodet.counting.watch import Uncounted, Watch
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.formulas import Formula, Steps
 from mimodet.engine.problem import Problem, make_problem

@@ -9,11 +9,11 @@ import numpy as np
 
 from mimodet.algebra.gram import MAX_POWER, MIN_POWER
 from mimodet.common.arrays import Numbers, Rows, check_finite
-from mimodet.counting.arrays import Watch
-from mimodet.counting.code import Copier
+from mimodet.counting.watch import Watch
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.request import Request
 from mimodet.modulation.constellation import Modulation
+from mimodet.recording.copies import Copier
 
 PRIOR_LIMIT = 1000.0  # Beyond this an LLR is certainty, and would only cost digits.
 

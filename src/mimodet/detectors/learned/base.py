@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mimodet.common.arrays import Numbers, Rows
 from mimodet.common.extras import require
-from mimodet.counting.arrays import Watch
+from mimodet.counting.watch import Watch
 from mimodet.detectors.learned import domain, stock
 from mimodet.engine import candidates
 from mimodet.engine.base import Detector

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 from mimodet.detectors.learned.base import Network
-from mimodet.detectors.learned.real_model import RealModel
+from mimodet.engine.real_model import RealModel
 from mimodet.modulation.qam import QAM
 
 _FEATURES, _STATES, _ROUNDS, _DAMPING = 8, 64, 2, 0.7

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimodet.common.extras import require, serial_torch
-from mimodet.counting.arrays import Uncounted, Watch
+from mimodet.counting.watch import Uncounted, Watch
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.engine.problem import Problem

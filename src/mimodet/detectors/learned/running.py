@@ -11,9 +11,9 @@ import torch
 
 from mimodet.common.extras import serial_torch
 from mimodet.detectors.learned.outputs import Belief, check_signs, first_outputs, read
-from mimodet.detectors.learned.real_model import level_moments
 from mimodet.detectors.learned.system import Tensor
 from mimodet.engine.problem import Problem
+from mimodet.engine.real_model import level_moments
 from mimodet.files.weights import Weights
 from mimodet.lanes.batch import Batch
 from mimodet.modulation.qam import QAM

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from mimodet.common.extras import require
-from mimodet.counting.arrays import Watch
-from mimodet.counting.code import Copier
+from mimodet.counting.watch import Watch
 from mimodet.detectors.learned.base import Network
 from mimodet.detectors.learned.system import Layer, Parameters, System
 from mimodet.engine.base import Detector, LaneDetector
@@ -23,6 +22,7 @@ from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import QAM, square_qam
 from mimodet.parts.kinds import defines
 from mimodet.parts.specs import write
+from mimodet.recording.copies import Copier
 
 if TYPE_CHECKING:
     import torch

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mimodet.counting.arrays import Watch, holds_data, is_library, mapped, plain
+from mimodet.counting.watch import Watch, holds_data, is_library, mapped, plain
 
 _NUMERIC = ("numpy", "scipy", "math", "cmath")
 _TO_TORCH = ("from_numpy", "as_tensor", "tensor", "asarray")

@@ -1,0 +1,1 @@
+"""Recording NumPy code for one vector, and replaying it on lanes."""

@@ -1,10 +1,12 @@
 """Solving with A = gram + diag(loading), and the diagonal of A⁻¹.
 
 `gram` is the lower triangle of a complex matrix of even size. Complex vectors ask for that
-matrix, and real vectors, twice as long, for its real model. Full lanes run the tiled code
-below. Arrays one lane wide, which hold large matrices, go to LAPACK.
+matrix, and real vectors, twice as long, for its real model. A real `gram`, whose size is a multiple
+of four, stands for itself. Full lanes run the tiled code below. Arrays one lane wide, which hold
+large matrices, go to LAPACK.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +15,7 @@ from numba.extending import overload
 from mimodet.algebra.blas import ADJOINT, LOWER, NON_UNIT, PLAIN, routine
 from mimodet.algebra.tiles import add_products, tile_side
 from mimodet.lanes.arrays import Array, fill, on_stack, width, zeros
-from mimodet.lanes.maths import conj, fma, maximum, sqrt, squared
+from mimodet.lanes.maths import conj, epsilon, fma, maximum, sqrt, squared
 from mimodet.lanes.simd import Lanes
 from mimodet.runtime.compile import HELPER_OPTIONS, helper, inline
 
@@ -24,6 +26,12 @@ _trmv = routine("blas", "trmv")
 _BAND = 4  # Panels that are extended together, so that each earlier one is fetched once for all.
 
 
+def factor_length(n: int, is_complex: bool, lane_count: int) -> int:
+    """That of `new_factor`, for Python."""
+    side = 2 if is_complex else 4
+    return n * n if lane_count == 1 else n * (n + side) // 2 + _BAND * (n + 1) * side
+
+
 @inline
 def new_factor(vector: Array) -> Array:
     """Room for the factor of a system with right-hand sides like `vector`."""
@@ -32,8 +40,23 @@ def new_factor(vector: Array) -> Array:
     return zeros(n * n if width(vector) == 1 else tiled, vector)
 
 
+@inline
 def factorise(factor: Array, gram: Array, loading: Array, inverse_diagonal: Array) -> None:
     """Factor A and write the diagonal of its inverse. `loading` is positive, and may be raised."""
+    decompose(factor, gram, loading, False)
+    invert_diagonal(factor, inverse_diagonal)
+
+
+def decompose(factor: Array, gram: Array, loading: Array, is_diagonal: bool) -> None:
+    """Factor A. With `is_diagonal`, `loading` is all of A's diagonal, and A may be indefinite.
+
+    Then some `inverse_pivot` is huge or NaN.
+    """
+    raise NotImplementedError("only kernels can call this")
+
+
+def invert_diagonal(factor: Array, out: Array) -> None:
+    """Write the diagonal of A⁻¹."""
     raise NotImplementedError("only kernels can call this")
 
 
@@ -54,16 +77,20 @@ def invert(factor: Array, x: Array, out: Array) -> None:
 
 
 def entry(gram: Array, i: int, j: int, like: Array) -> Lanes:
-    """Element (i, j) of `gram` if the array `like` is complex, and else of its real model."""
+    """Element (i, j) of `gram` if the array `like` is of its kind, and else of its real model."""
     raise NotImplementedError("only kernels can call this")
 
 
-@overload(factorise, jit_options=HELPER_OPTIONS, strict=False)
-def _choose_factorise(factor: Any, gram: Any, loading: Any, inverse_diagonal: Any) -> Any:
-    chosen = _factorise_lapack if factor.lanes.width == 1 else _factorise_tiled
-    return lambda factor, gram, loading, inverse_diagonal: chosen(
-        factor, gram, loading, inverse_diagonal
-    )
+@overload(decompose, jit_options=HELPER_OPTIONS, strict=False)
+def _choose_decompose(factor: Any, gram: Any, loading: Any, is_diagonal: Any) -> Any:
+    chosen = _decompose_lapack if factor.lanes.width == 1 else _decompose_tiled
+    return lambda factor, gram, loading, is_diagonal: chosen(factor, gram, loading, is_diagonal)
+
+
+@overload(invert_diagonal, jit_options=HELPER_OPTIONS, strict=False)
+def _choose_invert_diagonal(factor: Any, out: Any) -> Any:
+    chosen = _invert_diagonal_lapack if factor.lanes.width == 1 else _invert_diagonal_tiled
+    return lambda factor, out: chosen(factor, out)
 
 
 @overload(solve, jit_options=HELPER_OPTIONS, strict=False)
@@ -80,7 +107,7 @@ def _choose_entry(gram: Any, i: Any, j: Any, like: Any) -> Callable[..., Any]:
             return value.real
         return value.imag if i & 1 else -value.imag
 
-    return (lambda gram, i, j, like: gram[i, j]) if like.lanes.is_complex else real_model
+    return (lambda gram, i, j, like: gram[i, j]) if like.lanes == gram.lanes else real_model
 
 
 # The tiled factor L is stored in panels of `side` rows. Within the panel that starts at row i,
@@ -138,16 +165,21 @@ def _load_negated(tile: Array, gram: Array, i: int, j: int) -> None:
 
 
 @inline
-def _close_panel(factor: Array, tile: Array, gram: Array, loading: Array, row: int) -> None:
+def _close_panel(
+    factor: Array, tile: Array, gram: Array, loading: Array, is_diagonal: bool, row: int
+) -> None:
     """The tile on the diagonal, once the rest of its panel is known."""
     side = tile_side(factor)
     i = row * side
     at = _panel(i, factor)
     _load_negated(tile, gram, row, row)
+    for c in range(side):
+        tile[c * side + c] = 0.0 if is_diagonal else tile[c * side + c]
     add_products(tile, factor, at, factor, at, side, i)
     for c in range(side):
-        # What is left of the Gram matrix cannot be negative, whatever rounding says.
-        scale = 1.0 / sqrt(maximum(-tile[c * side + c].real, 0.0) + loading[i + c])
+        # What is left of a Gram matrix cannot be negative, whatever rounding says.
+        least = loading[i + c] * (epsilon(loading[0]) if is_diagonal else 1.0)
+        scale = 1.0 / sqrt(maximum(loading[i + c] - tile[c * side + c].real, least))
         factor[at + (i + c) * side + c] = scale
         for r in range(side):
             if r > c:
@@ -160,20 +192,24 @@ def _close_panel(factor: Array, tile: Array, gram: Array, loading: Array, row: i
 
 
 @helper
-def _factorise_tiled(factor: Array, gram: Array, loading: Array, inverse_diagonal: Array) -> None:
+def _decompose_tiled(factor: Array, gram: Array, loading: Array, is_diagonal: bool) -> None:
     side = tile_side(factor)
-    n, tiles = len(loading), len(gram) // 2
-    tile = on_stack(side * side, factor)
+    tiles, tile = len(loading) // side, on_stack(side * side, factor)
     for first in range(0, tiles, _BAND):
         end = min(first + _BAND, tiles)
         for column in range(end):
             if column >= first:
-                _close_panel(factor, tile, gram, loading, column)
+                _close_panel(factor, tile, gram, loading, is_diagonal, column)
             for row in range(max(first, column + 1), end):
                 _load_negated(tile, gram, row, column)
                 _substitute(factor, tile, _panel(row * side, factor), 0, column * side)
 
-    # (A⁻¹)ᵢᵢ is the squared norm of row i of L⁻ᴴ.
+
+@helper
+def _invert_diagonal_tiled(factor: Array, inverse_diagonal: Array) -> None:
+    """(A⁻¹)ᵢᵢ is the squared norm of row i of L⁻ᴴ."""
+    side, n = tile_side(factor), len(inverse_diagonal)
+    tiles, tile = n // side, on_stack(side * side, factor)
     fill(inverse_diagonal, 0.0)
     for first in range(0, tiles, _BAND):
         for column in range(first, tiles):
@@ -222,19 +258,27 @@ def _solve_tiled(factor: Array, x: Array) -> None:
 
 
 @helper
-def _factorise_lapack(factor: Array, gram: Array, loading: Array, inverse_diagonal: Array) -> None:
+def _decompose_lapack(factor: Array, gram: Array, loading: Array, is_diagonal: bool) -> None:
     """Leaves L⁻¹ in `factor`, in Fortran's order."""
     n = len(loading)
     for _ in range(30):
         for j in range(n):
             for i in range(j, n):
                 factor[j * n + i] = entry(gram, i, j, factor)
-            factor[j * n + j] = factor[j * n + j].real + loading[j]
+            factor[j * n + j] = loading[j] + (0.0 if is_diagonal else factor[j * n + j].real)
         if _potrf((LOWER, n, factor, n, 0)) == 0:
             break
+        if is_diagonal:
+            fill(factor, math.nan)
+            return
         for j in range(n):  # Rounding made a singular matrix indefinite.
             loading[j] *= 4.0
     _trtri((LOWER, NON_UNIT, n, factor, n, 0))
+
+
+@helper
+def _invert_diagonal_lapack(factor: Array, inverse_diagonal: Array) -> None:
+    n = len(inverse_diagonal)
     for j in range(n):
         total = 0.0
         for i in range(j, n):

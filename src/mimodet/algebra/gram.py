@@ -9,9 +9,11 @@ numbers were finite and within range.
 import numpy as np
 
 from mimodet.algebra.blas import PLAIN, UPPER, routine
+from mimodet.algebra.dense import multiply_adjoint
+from mimodet.algebra.products import inner
 from mimodet.algebra.tiles import add_gram_tile
 from mimodet.common.arrays import Numbers
-from mimodet.lanes.arrays import Array, as_real, fill, on_stack, zeros
+from mimodet.lanes.arrays import Array, as_real, fill, flat, on_stack, zeros
 from mimodet.lanes.batch import Batch
 from mimodet.lanes.interleave import gather, prefetch
 from mimodet.lanes.maths import (
@@ -22,9 +24,10 @@ from mimodet.lanes.maths import (
     epsilon,
     fma,
     make_complex,
+    sqrt,
     squared,
 )
-from mimodet.lanes.simd import where
+from mimodet.lanes.simd import Lanes, where
 from mimodet.runtime.compile import inline, kernel
 
 # Powers outside this range must be rescaled first, or their squares leave single precision.
@@ -60,7 +63,7 @@ def correlate_lanes(
             if step == rx and rx * tx >= 32 and group + 1 < len(gram):
                 for k in range(rx):
                     prefetch(H, channels[group + 1], 2 * tx * k, block_rows)
-            _add_gram(block, count, first > 0, gram[group])
+            add_gram(block, count, first > 0, gram[group])
             for start in range(0, run, _VECTORS):
                 end = min(start + _VECTORS, run)
                 for vector in range(start, end):
@@ -79,7 +82,7 @@ def correlate_lanes(
 
 
 @inline
-def _add_gram(block: Array, count: int, resume: bool, gram: Array) -> None:
+def add_gram(block: Array, count: int, resume: bool, gram: Array) -> None:
     """The lower triangle only."""
     tile = on_stack(4, block)
     for i in range(0, len(gram), 2):
@@ -168,9 +171,51 @@ def _normalise(batch: Batch, group: int) -> bool:
             batch.matched[group, vector, i] *= scale
         batch.energy[group, vector] *= scale
         in_range &= batch.energy[group, vector] < MAX_POWER
-        noise = batch.noise[group, vector] * scale
-        batch.noise[group, vector] = clip(noise, epsilon(gain) * epsilon(gain), MAX_POWER)
+        batch.noise[group, vector] = _bounded_noise(batch.noise[group, vector] * scale)
     return not any_lane(~in_range)
+
+
+@kernel
+def gather_signal(
+    H: Numbers,
+    channels: Numbers,
+    y: Numbers,
+    vectors: Numbers,
+    H_lanes: Array,
+    y_lanes: Array,
+    matched: Array,
+    noise: Array,
+) -> bool:
+    """For code that reads H and y themselves. It is otherwise like the two kernels above."""
+    (groups, rx, tx), in_range = H_lanes.shape, True
+    for group in range(groups):
+        entries = as_real(flat(H_lanes[group]))
+        gather(H, channels[group], 0, len(entries), entries)
+        gain = inner(entries, entries) * (1 / (rx * tx))
+        is_fine = (gain > MIN_POWER) & (gain < MAX_POWER)
+        scale = where(is_fine, 1.0 / sqrt(gain), 1.0)
+        _scale(entries, scale)
+        for vector in range(y_lanes.shape[1]):
+            received = as_real(y_lanes[group, vector])
+            gather(y, vectors[group, vector], 0, len(received), received)
+            _scale(received, scale)
+            is_fine &= inner(received, received) < MAX_POWER
+            noise[group, vector] = _bounded_noise(noise[group, vector] * scale * scale)
+            if matched.shape[2]:
+                multiply_adjoint(H_lanes[group], y_lanes[group, vector], matched[group, vector])
+        in_range &= not any_lane(~is_fine)
+    return in_range
+
+
+@inline
+def _scale(values: Array, factor: Lanes) -> None:
+    for i in range(len(values)):
+        values[i] *= factor
+
+
+@inline
+def _bounded_noise(noise: Lanes) -> Lanes:
+    return clip(noise, epsilon(noise) * epsilon(noise), MAX_POWER)
 
 
 @kernel

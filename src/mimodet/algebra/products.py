@@ -1,6 +1,6 @@
 """Products and triangular solves with a Gram matrix, of which only the lower triangle is read."""
 
-from mimodet.lanes.arrays import Array
+from mimodet.lanes.arrays import Array, as_real, part
 from mimodet.lanes.maths import broadcast, conj, fma
 from mimodet.lanes.simd import Lanes
 from mimodet.runtime.compile import helper, inline
@@ -8,12 +8,23 @@ from mimodet.runtime.compile import helper, inline
 
 @helper
 def multiply(gram: Array, x: Array, out: Array) -> None:
-    """out = gram · x. Each entry is loaded once and used twice, two rows at a time."""
+    """out = gram · x."""
+    multiply_hermitian(gram, part(as_real(x), 0, 0), x, out)
+
+
+@inline
+def multiply_hermitian(gram: Array, diagonal: Array, x: Array, out: Array) -> None:
+    """Each entry is loaded once and used twice, two rows at a time.
+
+    A `diagonal` that is not empty replaces the matrix's own.
+    """
     n = len(x)
     for i in range(0, n, 2):
         first, second = x[i], x[i + 1] if i + 1 < n else 0.0
-        upper = fma(conj(gram[i + 1, i]), second, gram[i, i].real * first)
-        lower = fma(gram[i + 1, i], first, gram[i + 1, i + 1].real * second)
+        top = diagonal[i] if len(diagonal) else gram[i, i].real
+        bottom = diagonal[i + 1] if len(diagonal) else gram[i + 1, i + 1].real
+        upper = fma(conj(gram[i + 1, i]), second, top * first)
+        lower = fma(gram[i + 1, i], first, bottom * second)
         for j in range(i):
             above, below, other = gram[i, j], gram[i + 1, j], x[j]
             upper, lower = fma(above, other, upper), fma(below, other, lower)
@@ -24,8 +35,29 @@ def multiply(gram: Array, x: Array, out: Array) -> None:
 
 
 @inline
+def multiply_lower(gram: Array, x: Array, out: Array) -> None:
+    """out = L·x, where L is the part of `gram` below its diagonal. Two rows go together."""
+    for i in range(0, len(x), 2):
+        upper, lower = 0.0 * x[i], gram[i + 1, i] * x[i]
+        for j in range(i):
+            upper, lower = fma(gram[i, j], x[j], upper), fma(gram[i + 1, j], x[j], lower)
+        out[i] = upper
+        if i + 1 < len(x):
+            out[i + 1] = lower
+
+
+@inline
+def multiply_upper(gram: Array, x: Array, out: Array) -> None:
+    """out = Lᴴ·x."""
+    for i in range(len(x)):
+        out[i] = 0.0
+        for j in range(i):
+            out[j] = fma(conj(gram[i, j]), x[i], out[j])
+
+
+@inline
 def solve_lower(gram: Array, scale: Array, x: Array) -> None:
-    """Replace x by (diag(1/scale) + L)⁻¹x, where L is the part of `gram` below its diagonal."""
+    """Replace x by (diag(1/scale) + L)⁻¹x."""
     for i in range(len(x)):
         total = x[i]
         for j in range(i):

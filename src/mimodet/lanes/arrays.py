@@ -167,6 +167,29 @@ def part(typing: Any, array: Any, start: Any, length: Any) -> Any:
     return array(array, types.intp, types.intp), emit
 
 
+def _at_address(lanes: LanesType, shape: Any, like: Any) -> Any:
+    kind = ArrayType(lanes, _count(shape))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = builder.inttoptr(values[0], cgutils.voidptr_t)
+        lengths = _integers(context, builder, shape, values[1])
+        return make_array(context, builder, kind, data, lengths)
+
+    return kind(types.intp, shape, like), emit
+
+
+@intrinsic
+def array_at(typing: Any, address: Any, shape: Any, like: Any) -> Any:
+    """The memory at an address, as an array with the same kind of lanes as the array `like`."""
+    return _at_address(like.lanes, shape, like)
+
+
+@intrinsic
+def scalars_at(typing: Any, address: Any, shape: Any, like: Any) -> Any:
+    """As `array_at`, one lane wide."""
+    return _at_address(LanesType(like.lanes.dtype, 1), shape, like)
+
+
 @intrinsic
 def on_stack(typing: Any, length: Any, like: Any) -> Any:
     """Room for up to 16 values that LLVM can keep in registers. It must not outlive its caller."""

@@ -21,6 +21,8 @@ class Needs(enum.Flag):
     WORK = enum.auto()
     CUT_SHORT = enum.auto()
     SPENT = enum.auto()  # or CANDIDATES
+    LLR = enum.auto()
+    UNSURE = enum.auto()
 
     def __contains__(self, other: "Needs") -> bool:
         """Flag's own has checks that slow down small calls."""
@@ -59,6 +61,8 @@ class Batch(Bundle):
     cut_short: Array  # [groups, run] 1 where a budget ended the search
     cost: Array  # [groups, run] ‖y − Hx‖² of the best candidate so far, which `mean` holds
     pending: Array  # [groups, run] 1 where another round is wanted
+    llr: Array  # [groups, run, tx·bits] the detector's own, in place of those of the belief
+    unsure: Array  # [groups, run] 1 where rounding may have spoilt the answer
 
     @property
     def width(self) -> int:

@@ -153,3 +153,11 @@ def scatter(source: Array, table: NDArray[Any], rows: NDArray[Any]) -> None:
     else:
         for i in range(count):
             _scatter_one(table, rows, i, source)
+
+
+@kernel
+def scatter_rows(source: Array, table: NDArray[Any], rows: NDArray[Any]) -> None:
+    """The reverse of `gather_rows`."""
+    for group in range(source.shape[0]):
+        for vector in range(source.shape[1]):
+            scatter(source[group, vector], table, rows[group, vector])

@@ -12,6 +12,7 @@ from numba.extending import intrinsic
 
 from mimodet.lanes.simd import (
     Lanes,
+    LanesType,
     Mask,
     call_llvm,
     common_type,
@@ -20,6 +21,7 @@ from mimodet.lanes.simd import (
     join,
     multiply_add,
     operands_of,
+    parts,
     where,
 )
 from mimodet.runtime.compile import inline
@@ -82,6 +84,11 @@ def sqrt(typing: Any, x: Any) -> Any:
 @intrinsic
 def rint(typing: Any, x: Any) -> Any:
     return _function(lambda builder, a: call_llvm(builder, "rint", a), x, x)
+
+
+@intrinsic
+def floor(typing: Any, x: Any) -> Any:
+    return _function(lambda builder, a: call_llvm(builder, "floor", a), x, x)
 
 
 @intrinsic
@@ -166,6 +173,20 @@ def first_lane(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
+def spread(typing: Any, x: Any, like: Any) -> Any:
+    """A real or complex value one lane wide, in every lane of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        order = ir.VectorType(cgutils.int32_t, like.lanes.width)(None)
+        halves = parts(builder, values[0])
+        return join(
+            builder, *[half and builder.shuffle_vector(half, half, order) for half in halves]
+        )
+
+    return LanesType(x.dtype, like.lanes.width)(x, like), emit
+
+
+@intrinsic
 def epsilon(typing: Any, like: Any) -> Any:
     """The machine epsilon of these lanes, as a constant scalar."""
     value = float(np.finfo(str(like.real.dtype)).eps)
@@ -239,6 +260,22 @@ def log(x: Lanes) -> Lanes:
     mantissa = x * _power_of_two(-whole)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return whole * _LN2 + ratio * _atanh_series(ratio * ratio)
+
+
+@inline
+def exp_anywhere(x: Lanes) -> Lanes:
+    """eˣ for any x. It is zero below the normal numbers, and infinite above them."""
+    power, limit = x * (1 / _LN2), 126.0 if epsilon(x) > 1e-10 else 1022.0
+    whole = rint(clip(power, -limit, limit))
+    value = _exp2_series(power - whole) * _power_of_two(whole)
+    return where(power < -limit, 0.0, where(power > limit, math.inf, value))
+
+
+@inline
+def log_anywhere(x: Lanes) -> Lanes:
+    """ln x for any x, with NumPy's answers at and below zero."""
+    special = where(x == 0.0, -math.inf, where(x > 0.0, x, math.nan))
+    return where((x > 0.0) & (x < math.inf), log(x), special)
 
 
 @inline

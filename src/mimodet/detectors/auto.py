@@ -194,7 +194,8 @@ def _decide(batch: Batch, group: int, vector: int, x: Array) -> Lanes:
             log_prior += logit
         elif about(batch, i, KIND) == LEADING:
             mean, precision = pair(means, i), pair(precisions, i)
-            point, number, _ = likeliest_point(batch, i, mean, precision, logits)
+            real, imag = levels_of(batch, i), levels_of(batch, i + 1)
+            point, number, _ = likeliest_point(real, imag, mean, precision, logits)
             x[i], x[i + 1] = point.real, point.imag
             for k in range(about(batch, i, SIZE) if len(logits) else 0):
                 log_prior += where(number == k, logits[k], 0.0)

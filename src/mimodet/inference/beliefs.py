@@ -50,10 +50,9 @@ def _point_score(
 
 @inline
 def likeliest_point(
-    batch: Batch, i: int, mean: Lanes, precision: Lanes, logits: Array
+    real: Array, imag: Array, mean: Lanes, precision: Lanes, logits: Array
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """For a leading coordinate: the point, its number and its score. Two parts come as complex."""
-    real, imag = levels_of(batch, i), levels_of(batch, i + 1)
+    """The point, its number and its score. The precisions of the two parts come as complex."""
     best, number, top = mean, broadcast(0.0, mean), broadcast(-1e36, mean)
     for k in range(len(real)):
         score = _point_score(real, imag, k, mean, precision, logits)
@@ -88,12 +87,12 @@ def score_levels(
 
 
 @inline
-def _point_moments(
-    batch: Batch, i: int, mean: Lanes, precision: Lanes, logits: Array
+def point_moments(
+    real: Array, imag: Array, mean: Lanes, precision: Lanes, logits: Array
 ) -> tuple[Lanes, Lanes]:
-    real, imag = levels_of(batch, i), levels_of(batch, i + 1)
+    """The mean over points with these parts, and the variance of each part."""
     mean = make_complex(clip(mean.real, -MAX_MEAN, MAX_MEAN), clip(mean.imag, -MAX_MEAN, MAX_MEAN))
-    best, _, top = likeliest_point(batch, i, mean, precision, logits)
+    best, _, top = likeliest_point(real, imag, mean, precision, logits)
     total, first, second = broadcast(0.0, top), 0.0 * best, 0.0 * best
     for k in range(len(real)):
         weight = exp(-maximum(top - _point_score(real, imag, k, mean, precision, logits), 0.0))
@@ -132,7 +131,8 @@ def soften_some(
         if about(batch, i, KIND) == GRID:
             x[i], variances[i] = moments(means[i], precisions[i], levels_of(batch, i), logits[i])
         elif about(batch, i, KIND) == LEADING:
-            mean, spread = _point_moments(batch, i, pair(means, i), pair(precisions, i), logits[i])
+            real, imag = levels_of(batch, i), levels_of(batch, i + 1)
+            mean, spread = point_moments(real, imag, pair(means, i), pair(precisions, i), logits[i])
             x[i], variances[i] = mean.real, maximum(spread.real, 0.0)
             x[i + 1], variances[i + 1] = mean.imag, maximum(spread.imag, 0.0)
 
@@ -182,6 +182,7 @@ def slice_some(batch: Batch, start: int, end: int, values: Array, x: Array) -> N
         if about(batch, i, KIND) == GRID:
             x[i] = nearest(values[i], levels_of(batch, i))
         elif about(batch, i, KIND) == LEADING:
-            no_logits = part(x, 0, 0)
-            point = likeliest_point(batch, i, pair(values, i), make_complex(one, one), no_logits)[0]
+            real, imag, no_logits = levels_of(batch, i), levels_of(batch, i + 1), part(x, 0, 0)
+            precision = make_complex(one, one)
+            point = likeliest_point(real, imag, pair(values, i), precision, no_logits)[0]
             x[i], x[i + 1] = point.real, point.imag

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mimodet.common.arrays import Numbers, as_numbers, check_finite
+from mimodet.modulation.posterior import posterior
 
 MOST_POINTS = 4096
 _CLOSEST = 1e-4  # Of two points, relative to the set's size. Single precision blurs nearer ones.
@@ -30,6 +31,7 @@ class Constellation:
     """
 
     order: int
+    _streams: int | None = None  # Known in `detect`, where it tells real symbols from coordinates.
 
     def __init__(self, points: ArrayLike) -> None:
         points = _checked(points)
@@ -85,6 +87,17 @@ class Constellation:
         for start in range(0, len(flat), step):
             indices[start : start + step] = abs(flat[start : start + step] - self.points).argmin(1)
         return indices.reshape(symbols.shape)[()]
+
+    def posterior(self, mean: Any, variance: Any, prior: Any = None) -> tuple[Any, Any]:
+        """The mean and variance of a symbol that is seen as `mean`, through noise of this variance.
+
+        Complex means are symbols. Real ones are the coordinates of the real model, in the order
+        re x₀, im x₀, re x₁, ..., each with its own variance. `prior` holds the symbols' LLRs.
+
+        >>> [round(float(value), 3) for value in Constellation([-1, 1]).posterior([0.5, 0], 1)[0]]
+        [0.462, 0.0]
+        """
+        return posterior({self: []}, self._streams, mean, variance, prior)
 
     def to_symbols(self, indices: ArrayLike, dtype: Any = complex) -> Numbers:
         return self.points.astype(dtype).take(_whole_numbers("indices", indices, self.order))
@@ -163,6 +176,9 @@ class PerStream(tuple[Constellation, ...]):
 
     def nearest(self, symbols: ArrayLike) -> NDArray[np.int32]:
         return self._each(np.asarray(symbols), np.int32, lambda qam, own: qam.nearest(own))
+
+    def posterior(self, mean: Any, variance: Any, prior: Any = None) -> tuple[Any, Any]:
+        return posterior(self.groups, len(self), mean, variance, prior)
 
     def to_symbols(self, indices: ArrayLike, dtype: Any = complex) -> Numbers:
         return self._each(np.asarray(indices), dtype, lambda qam, own: qam.to_symbols(own, dtype))

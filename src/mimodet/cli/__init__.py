@@ -10,6 +10,7 @@ import typer
 from mimodet import __version__
 from mimodet.cli import compiling, detect, inspect, listing, plot, reproduce, simulate, train
 from mimodet.common.progress import announce_compiling, console
+from mimodet.common.tracebacks import users_line
 
 app = typer.Typer(
     add_completion=False,
@@ -54,8 +55,12 @@ def run(arguments: list[str]) -> int:
             app(arguments, prog_name="mimodet")
     except SystemExit as exit:
         return int(exit.code or 0)
-    except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
-        console.print(f"Error: {error}")
+    except Exception as error:
+        is_expected = isinstance(error, ValueError | OSError | ModuleNotFoundError | MemoryError)
+        if not ((line := users_line(error)) or is_expected):
+            raise
+        kind = "" if is_expected else f"{type(error).__name__}: "
+        console.print(f"Error: {kind}{error}" + f"\n  {line}" * bool(line))
         return 2
     return 0
 

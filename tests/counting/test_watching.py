@@ -120,7 +120,7 @@ TABLE = {"room": np.zeros(RX, complex)}
     [
         (lambda y, H: scipy.linalg.expm(H[0, :TX]), "expm in `.*scipy.linalg.expm"),
         (lambda y, H: np.convolve(y[0, 0], y[0, 0]), "convolve"),
-        (lambda y, H: float(y.real.sum()) * 2, "Python's own numbers"),
+        (lambda y, H: np.float64(y.real.sum()) * 2, "Python's own numbers"),
         (lambda y, H: TABLE["room"].__setitem__(slice(None), y[0, 0]), "data that leave NumPy"),
         (lambda y, H: mimodet.detector("zf")(y, H[:, None], 1, mimodet.QAM(4)), "leave NumPy"),
         (lambda y, H: torch.from_numpy(y).real.lgamma(), "torch's lgamma"),

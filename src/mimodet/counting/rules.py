@@ -30,6 +30,7 @@ _FREE = """
     searchsorted digitize allclose isclose array_equal isin shape ndim size iscomplexobj isrealobj
     unravel_index ix_ setdiff1d
     zeros ones empty full eye identity
+    getitem setitem set_real set_imag set_shape T mT dtype itemsize nbytes strides flags device
 """
 
 
@@ -71,10 +72,15 @@ def _is_adjoint(a: Any, b: Any) -> bool:
     return is_shaped and bool(abs(a - np.conj(b).mT).max() <= 1e-5 * abs(a).max())
 
 
+def _triangle(out: Any) -> float:
+    """The share of the work on a Hermitian matrix. A complex one's diagonal is real."""
+    return 0.5 + (_width(out) == 1) / (2 * np.shape(out)[-1])
+
+
 def _product(out: Any, a: Any, b: Any, *_: Any, **__: Any) -> float:
     """Of AᴴA only a triangle counts."""
     count = np.size(out) * (np.shape(a)[-1] if np.ndim(a) and np.ndim(b) else 1) * _pair(a, b)
-    return count * (0.5 + (_width(a) == 1) / (2 * np.shape(out)[-1]) if _is_adjoint(a, b) else 1)
+    return count * (_triangle(out) if _is_adjoint(a, b) else 1)
 
 
 def _tensordot(out: Any, a: Any, b: Any, *_: Any, **__: Any) -> float:
@@ -84,6 +90,7 @@ def _tensordot(out: Any, a: Any, b: Any, *_: Any, **__: Any) -> float:
 def _einsum(out: Any, script: str, *operands: Any, optimize: Any = False, **_: Any) -> float:
     """Two at a time, in the order that NumPy takes."""
     terms, _arrow, wanted = script.replace(" ", "").partition("->")
+    share = _gram_share(out, terms, *operands) if len(operands) == 2 else 1
     pending, sizes, total = [], dict[Any, int](), 0
     for term, operand in zip(terms.split(","), map(np.asarray, operands), strict=True):
         head, dots, tail = term.partition("...")
@@ -103,7 +110,16 @@ def _einsum(out: Any, script: str, *operands: Any, optimize: Any = False, **_: A
             total += math.prod(sizes[k] for k in axes_of_step) * width * own_width
             width = max(width, own_width)
         pending.append((axes_of_step & kept.union(*(own for own, _ in pending)), width))
-    return total
+    return share * total
+
+
+def _gram_share(out: Any, terms: str, a: Any, b: Any) -> float:
+    """Of AᴴA only a triangle counts, whichever way its axes are written."""
+    first, second = terms.split(",")
+    if len(set(first) - set(second)) != 1 or np.ndim(out) < 2 or not _is_adjoint(out, out):
+        return 1
+    is_conjugate = np.shape(a) == np.shape(b) and np.array_equal(a, np.conj(b))
+    return _triangle(out) if is_conjugate or _is_adjoint(a, b) else 1
 
 
 def _matrices(a: Any) -> float:
@@ -171,6 +187,7 @@ RULES: dict[str, Rule] = {
     **_named(_FREE, lambda *_, **__: 0),
     **_named("multiply outer kron", lambda out, a, b, **_: np.size(out) * _pair(a, b)),
     **_named("divide floor_divide remainder fmod arctan2", _divide),
+    "divmod": lambda out, a, b: np.size(out[0]) * (np.result_type(a, b).kind == "f"),
     **_named("power float_power", _power),
     **_named("absolute abs", _each(0, 3)),
     **_named("sign", _each(0, 5)),
@@ -188,6 +205,8 @@ RULES: dict[str, Rule] = {
     **_named("matmul dot inner matvec vecmat", _product),
     "vecdot": lambda out, a, b, **_: np.broadcast(a, b).size * _pair(a, b),
     "vdot": lambda out, a, b: np.size(a) * _pair(a, b),
+    "level_moments": lambda out, mean, variance, levels, _: out[0].size * (6 * len(levels) + 5),
+    "point_moments": lambda out, mean, variance, points, _: out[0].size * (6 * len(points) + 5),
     "tensordot": _tensordot,
     "einsum": _einsum,
     "norm": _norm,

@@ -10,7 +10,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mimodet.counting.rules import RULES
-from mimodet.counting.watch import Watch, give_up, mapped
+from mimodet.counting.watch import Watch
+from mimodet.recording.stand_ins import give_up, mapped
 
 _LIKES = {
     "add": """sub rsub neg relu threshold hardtanh clamp clamp_min clamp_max cat clone to_copy

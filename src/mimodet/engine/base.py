@@ -1,42 +1,43 @@
 """The base of all detectors: it checks, scales, chunks and threads, so that they need not."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mimodet.common.arrays import Numbers, as_numbers
-from mimodet.counting.watch import Watch
-from mimodet.engine import ledger
-from mimodet.engine.chunks import Chunk, Chunking
-from mimodet.engine.detection import (
-    UNKNOWN_VARIANCE,
-    Detection,
-    Response,
-    in_given_scale,
-    new_detection,
-    write_answers,
+from mimodet.common.arrays import Numbers
+from mimodet.common.tracebacks import UsersFramesOnly
+from mimodet.engine.checks import checked_method
+from mimodet.engine.chunks import (
+    Chunk,
+    Chunking,
+    lane_chunking,
+    lane_width,
+    numpy_chunking,
+    repacked,
 )
+from mimodet.engine.detection import Detection, Response, finished, new_detection, write_answers
+from mimodet.engine.estimate import Estimate
 from mimodet.engine.formulas import Formula, Steps
+from mimodet.engine.ledger import Served, counted
 from mimodet.engine.loading import borrow_batch, load_statistics
+from mimodet.engine.methods import Batched, Compiled, Method
 from mimodet.engine.noise import warn_if_ambiguous
-from mimodet.engine.precision import beyond_single
-from mimodet.engine.problem import Estimate, Problem, make_problem, one_by_one, watched
+from mimodet.engine.plain import named_extras
+from mimodet.engine.problem import Problem
+from mimodet.engine.replaying import BuiltInReplay
 from mimodet.engine.request import Request, make_request
 from mimodet.engine.samples import Sample
-from mimodet.engine.standard_form import in_standard_form
 from mimodet.lanes.batch import Batch, Needs
-from mimodet.lanes.memory import full_width
 from mimodet.modulation.constellation import Constellation, Modulation
 from mimodet.modulation.qam import square_qam
 from mimodet.parts.kinds import is_built_in
 from mimodet.parts.revisions import Algorithm
-from mimodet.recording.copies import Copier
 from mimodet.runtime.ahead import Expecting, Job
 from mimodet.runtime.blas_threads import serial_blas
 from mimodet.runtime.clock import working_time
@@ -56,20 +57,40 @@ class BudgetWarning(UserWarning):
 class Detector(Algorithm):
     """A detector is a frozen dataclass whose fields are its options.
 
-    To write one in NumPy, subclass this and define `estimate`.
+    To write one, subclass this and define `detect(self, y, H, noise_var, qam)` for one vector, in
+    NumPy. Code that takes a whole batch goes in `estimate(self, problem)` instead.
 
     Options:
         demapping: LLRs from the best level of each bit value (maxlog) or from all levels (app).
+        extrinsic: subtract the prior from the LLRs, as a decoder in a turbo loop needs.
     """
 
+    detect: ClassVar[Callable[..., Any]]
     takes_prior: ClassVar[bool] = False
     soft_revision: ClassVar[int] = 1  # As `revision`, for a change to the LLRs alone.
 
+    # How it answers a request. The class that last defined one of the `_HOOKS` decides.
+    _usual_method: ClassVar[Callable[[Any, Request], Method]] = Batched
     _needs: ClassVar[Needs] = Needs.NOTHING
     _spends_per_channel: ClassVar[bool] = False  # Whether a channel's vectors share `batch.spent`.
     _square_only: ClassVar[bool] = False  # Whether all coordinates must have the same levels.
 
     demapping: Demapping = field(default="maxlog", kw_only=True, repr=False)
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        author = next(base for base in cls.__mro__ if vars(base).keys() & _HOOKS)
+        if {"detect", "estimate"} <= vars(author).keys():
+            raise ValueError(f"{author.__name__} defines both detect and estimate; expected one")
+        if "detect" not in vars(author):
+            cls._usual_method = staticmethod(Batched if "estimate" in vars(author) else Compiled)
+            return
+        cls._usual_method = staticmethod(
+            BuiltInReplay.of if is_built_in(author) else checked_method
+        )
+        cls.takes_prior = "prior" in named_extras(cls)
+        if cls.takes_prior and not issubclass(cls, Extrinsic):  # It gets that option.
+            cls.__bases__ = (*(base for base in cls.__bases__ if base is not Detector), Extrinsic)
 
     def __call__(
         self,
@@ -92,7 +113,8 @@ class Detector(Algorithm):
         """
         request = make_request(y, H, noise_var, qam, soft, prior, seed)
         warn_if_ambiguous(noise_var, request.shape, request.rx)
-        found = self.serve(request).found
+        with UsersFramesOnly(), Expecting(lambda: self._jobs(Sample.of(request))):
+            found = self.serve(request).found
         if found.cut_short is not None and found.cut_short.any():
             count = f"{found.cut_short.sum():,} of {found.cut_short.size:,}"
             message = f"{self} ran out of its budget on {count} vectors; see `cut_short`"
@@ -105,133 +127,105 @@ class Detector(Algorithm):
             square_qam(self.name, qam)
 
     def estimate(self, problem: Problem) -> Estimate:
-        """The algorithm of a NumPy detector. Several threads may be in it at once."""
-        raise ValueError(f"{type(self).__name__} does not define estimate(problem)")
+        """The algorithm for a whole batch. Several threads may be in it at once."""
+        raise ValueError(
+            f"{type(self).__name__} has no detect(y, H, noise_var, qam) or estimate(problem) to "
+            "run or to inherit. To build on one of ours, call it, as in mimodet.detector('ep')(...)"
+        )
 
     def multiplications(self, rx: int, tx: int, qam: Modulation) -> tuple[float, float] | None:
         """The real ones per channel and per vector, if you state them. None has them counted."""
         return None
 
+    @counted
+    def serve(self, request: Request) -> Served:
+        """What a call does once its arguments are checked. Links come in here."""
+        self.check(request.rx, request.tx, request.qam)
+        if request.prior is not None and not self.takes_prior:
+            raise ValueError(f"prior was given, but {self} cannot use one; ep can")
+        if request.count == 0:
+            return Served(Response(new_detection(request, self._needs), 0.0))
+        method = self._method(request)
+        found = new_detection(request, method.needs)
+        is_counted = Needs.SPENT in method.needs or Needs.CANDIDATES in method.needs
+        spent = np.zeros(request.count, np.float32) if is_counted else None
+        chunks = method.chunks()
+        with serial_blas() if chunks.width == 1 else nullcontext():
+            answer = partial(self._answer, method, chunks, found, spent)
+            seconds = sum(run_all(answer, len(chunks), method.may_block()))
+        found = finished(found, request.alphabet.scale, method.may_lack_variance)
+        return Served(Response(found, seconds), method, spent)
+
+    def _answer(
+        self, method: Method, chunks: Chunking, found: Detection, spent: Numbers | None, number: int
+    ) -> float:
+        """Write one chunk's part of the results. Returns the seconds that it took."""
+        start, chunk = working_time(), chunks[number]
+        is_exact, is_extrinsic = self.demapping == "app", getattr(self, "extrinsic", False)
+        while True:
+            with borrow_batch(method.request, chunk, method.needs) as batch:
+                method.fill(batch, chunk)
+                check_wanted()
+                write_answers(found, batch, method.request, chunk, is_exact, is_extrinsic)
+                if spent is not None and batch.spent.shape[0]:
+                    spent[chunk.positions] = batch.spent.values
+                doubtful = method.doubtful(batch)
+            if doubtful is None:
+                return working_time() - start
+            method, chunk = method.more_exact(), repacked(chunk, doubtful)
+
+    # What follows is for our own detectors, whose methods call it.
+
+    def _method(self, request: Request) -> Method:
+        return type(self)._usual_method(self, request)
+
+    def _needs_for(self, request: Request) -> Needs:
+        return self._needs
+
+    def _jobs(self, sample: Sample) -> list[Job]:
+        """The kernels that write the answers do not depend on the detector's own."""
+        if hasattr(self, "detect"):  # Any recording serves to compile the replay.
+            return [partial(sample.detect, detector) for detector in (_Idle(), _Silent())]
+        return []
+
+    def _chunking(self, request: Request) -> Chunking:
+        return numpy_chunking(request)
+
+    def _may_block(self, request: Request) -> bool:
+        return False
+
     def _formula(self, steps: Steps) -> Formula | None:
-        """None if they are counted by `_watch`."""
+        """The multiplications of a kernel."""
         return None
 
-    def _watch(self, problem: Problem, watch: Watch) -> None:
-        """Run the algorithm once more, on arrays that count what is done with them."""
-        copier = Copier(watch)
-        copier.instance(self).estimate(watched(problem, watch, copier))
-
-    def _llr_formula(self, steps: Steps, qam: Modulation) -> Formula:
-        """What LLRs add to that."""
+    def _llr_formula(self, request: Request) -> Formula:
+        """Those that are spent outside the code that is recorded or watched."""
         return Formula(0, 0)
 
     def _parameter_count(self, rx: int, tx: int, qam: Modulation) -> int | None:
         return None
 
-    def serve(self, request: Request) -> Response:
-        """What a call does once its arguments are checked. Links come in here."""
-        self.check(request.rx, request.tx, request.qam)
-        if request.prior is not None and not self.takes_prior:
-            raise ValueError(f"prior was given, but {self} cannot use one; ep can")
-        found = new_detection(request, self._needs)
-        if request.count == 0:
-            return Response(found, 0.0)
-        needs, scale = self._needs_for(request), request.alphabet.scale
-        if Needs.STATISTICS in needs:
-            request = in_standard_form(request)
-        chunks, book = self._chunking(request), ledger.current.get()
-        is_counted = book is not None and (Needs.SPENT in needs or Needs.CANDIDATES in needs)
-        spent = np.zeros(request.count, np.float32) if is_counted else None
+    def _parameters(self, request: Request) -> dict[str, Numbers]:
+        """A network's weights, which `detect` gets as `parameters`."""
+        return {}
 
-        def answer(request: Request, chunk: Chunk) -> Chunk | None:
-            """Returns what must be done again in double precision."""
-            with borrow_batch(request, chunk, needs) as batch:
-                self._fill(batch, request, chunk)
-                check_wanted()
-                extrinsic = isinstance(self, Extrinsic) and self.extrinsic
-                write_answers(found, batch, request, chunk, self.demapping == "app", extrinsic)
-                if spent is not None:
-                    spent[chunk.positions] = batch.spent.values
-                is_single = request.dtype.itemsize == 8 and Needs.STATISTICS in needs
-                return beyond_single(batch, chunk) if is_single else None
+    def _seen(self, request: Request) -> Request:
+        """With the size that `_prepared` gives its chunks."""
+        return request
 
-        def detect(number: int) -> float:
-            start = working_time()
-            if again := answer(request, chunks[number]):
-                answer(replace(request, dtype=np.dtype(np.complex128)), again)
-            return working_time() - start
+    def _prepared(self, request: Request, chunk: Chunk) -> tuple[Request, Chunk]:
+        return request, chunk
 
-        def jobs() -> list[Job]:
-            return self._jobs(Sample.of(request))
-
-        with Expecting(jobs), serial_blas() if chunks.width == 1 else nullcontext():
-            seconds = sum(run_all(detect, len(chunks), self._may_block(request)))
-        if book is not None:
-            book.add(self, request, found.work, spent)
-        if Needs.STATISTICS not in needs and _is_unknown(found.variance):
-            found = replace(found, variance=None)
-        return Response(found if scale is None else in_given_scale(found, scale), seconds)
-
-    def _may_block(self, request: Request) -> bool:
-        """Whether a chunk can stay in a kernel for long enough to delay Ctrl-C."""
-        return False
-
-    def _needs_for(self, request: Request) -> Needs:
-        return self._needs
-
-    def _chunking(self, request: Request) -> Chunking:
-        item = request.dtype.itemsize
-        channel_bytes = request.tx * (request.rx + request.tx) * item
-        return Chunking(request, 1, channel_bytes, _vector_bytes(request), 1 << 22)
-
-    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
-        """Write the beliefs of one chunk."""
-        with ledger.Ledger():  # Detectors that it calls are not the run's own.
-            answer = self.estimate(problem := make_problem(request, chunk))
-            if "rng" in vars(problem) and request.placement.identities is not None:
-                answer = one_by_one(self.estimate, request, chunk)
-        if not isinstance(answer, Estimate):
-            raise ValueError(f"{self} returned {type(answer).__name__}; expected an Estimate")
-        mean = batch.mean.values[..., 0].view(request.dtype)
-        if as_numbers("Estimate.mean", answer.mean).shape != mean.shape:
-            came = np.shape(answer.mean)
-            raise ValueError(f"{self} returned a mean of shape {came}; expected {mean.shape}")
-        if np.isnan(answer.mean).any():
-            raise ValueError(f"{self} returned a mean that contains NaN")
-        if answer.variance is None and (request.soft or request.prior is not None):
-            raise ValueError(f"{self} returned no variance, which soft=True and priors need")
-        variance = as_numbers(
-            "Estimate.variance", np.inf if answer.variance is None else answer.variance
-        )
-        if not (variance.real >= 0).all():
-            raise ValueError(f"{self} returned a variance that is negative or NaN")
-        scale = request.alphabet.scale
-        with np.errstate(all="ignore"):
-            mean[...] = answer.mean if scale is None else answer.mean / scale
-            precision = (1 if request.is_real else 2) / variance.real
-            precision = precision if scale is None else precision * abs(scale) ** 2
-            batch.precision.values.reshape(*mean.shape, 2)[...] = precision[..., None]
-        if Needs.WORK in self._needs:
-            batch.work.values[..., 0] = answer.work
+    def _finish(self, batch: Batch, request: Request) -> None:
+        """Complete the beliefs that `detect` has given."""
 
 
-def _is_unknown(variance: Numbers | None) -> bool:
-    return variance is None or variance.min() > UNKNOWN_VARIANCE / 2
-
-
-def _vector_bytes(request: Request) -> int:
-    has_logits = request.soft or request.prior is not None
-    numbers = request.rx + request.tx * (6 + has_logits * request.alphabet.most_levels)
-    return numbers * request.dtype.itemsize
+_HOOKS = {"detect", "estimate", "_fill"}
 
 
 @dataclass(frozen=True)
 class Extrinsic(Detector):
-    """For detectors that take priors.
-
-    Options:
-        extrinsic: subtract the prior from the LLRs, as a decoder in a turbo loop needs.
-    """
+    """For detectors that take priors."""
 
     takes_prior: ClassVar[bool] = True
 
@@ -253,7 +247,7 @@ class LaneDetector(Detector):
     def _jobs(self, sample: Sample) -> list[Job]:
         """The kernels that write the answers do not depend on the detector's own."""
         if not is_built_in(type(self)):
-            return []
+            return super()._jobs(sample)
         idle = _Idle(self._doubles_lanes)
         return [partial(sample.detect, own) for own in (idle, self)]
 
@@ -262,17 +256,13 @@ class LaneDetector(Detector):
         return Needs.CANDIDATES in self._needs or operations > 1e7
 
     def _width(self, request: Request) -> int:
-        """Full lanes, unless matrices are too large for the cache or too few to fill them."""
-        large = request.tx > 320 or (request.tx >= 96 and request.placement.usual_count <= 4)
-        is_double = self._doubles_lanes and request.tx <= 2
-        return 1 if large else full_width(request.dtype) * (1 + is_double)
+        width = lane_width(request)
+        return 2 * width if self._doubles_lanes and request.tx <= 2 else width
 
     def _chunking(self, request: Request) -> Chunking:
-        channel_bytes = request.tx**2 * request.dtype.itemsize
         operations = request.count * (request.tx + 2) ** 2 * (request.rx + request.tx)
         is_heavy = operations > _FEW_OPERATIONS or Needs.CANDIDATES in self._needs
-        sizes = self._width(request), channel_bytes, _vector_bytes(request), 1 << 22
-        return Chunking(request, *sizes, is_heavy)
+        return lane_chunking(request, self._width(request), is_heavy, request.tx**2)
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)
@@ -292,3 +282,11 @@ class _Idle(LaneDetector, Extrinsic):
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         for array in (batch.gram, batch.mean, batch.precision, batch.noise):
             array.values[...] = 1
+
+
+@dataclass(frozen=True)
+class _Silent(Extrinsic):
+    """For compiling the replay."""
+
+    def detect(self, y: Any, H: Any, noise_var: Any, qam: Modulation, prior: Any) -> Estimate:
+        return Estimate(H[0], noise_var)

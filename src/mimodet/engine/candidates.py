@@ -12,6 +12,7 @@ import numpy as np
 from mimodet.algebra.gram import mirror
 from mimodet.engine.base import LaneDetector
 from mimodet.engine.formulas import Formula, Steps
+from mimodet.engine.request import Request
 from mimodet.engine.unvisited import allow_for_unvisited
 from mimodet.inference.alphabet import KIND, LEADING, TIED
 from mimodet.inference.beliefs import about, levels_of, measure_variance, soften
@@ -58,6 +59,14 @@ class CandidateDetector(LaneDetector):
 
     def _formula(self, steps: Steps) -> Formula:
         return self._searching(steps).plus(*cost_of_llrs(steps, self._is_systematic))
+
+    def _llr_formula(self, request: Request) -> Formula:
+        return cost_of_llrs(Steps(request.rx, request.alphabet, request.soft), self._is_systematic)
+
+    def _finish(self, batch: Batch, request: Request) -> None:
+        """After `detect`, whose decision is the only candidate."""
+        clear_candidates(batch)
+        candidates_to_beliefs(batch, self.clip)
 
     def _detect(self, batch: Batch) -> None:
         clear_candidates(batch)

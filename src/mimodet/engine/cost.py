@@ -1,5 +1,6 @@
 """A detector's arithmetic, for a call from Python."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -48,7 +49,7 @@ def cost(
             "expected at least one vector, and one noise_var for all that share a channel; "
             "repeat H for the others"
         )
-    with Ledger() as ledger:
+    with Ledger(most_calls=math.inf) as ledger:
         detector.serve(request)
     if (spent := ledger.close(request.count)).uncounted:
         raise ValueError(f"cannot count {spent.uncounted}; a class can define `multiplications`")

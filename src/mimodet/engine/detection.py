@@ -1,6 +1,6 @@
 """What a detector returns, and how the beliefs in a Batch become decisions and LLRs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from mimodet.inference.beliefs import about, score_levels
 from mimodet.lanes.arrays import Array, part, real_zeros
 from mimodet.lanes.batch import Batch, Needs
 from mimodet.lanes.bundles import Bundle
-from mimodet.lanes.interleave import scatter
+from mimodet.lanes.interleave import scatter, scatter_rows
 from mimodet.lanes.maths import broadcast, clip, exp, log, maximum, minimum
 from mimodet.lanes.simd import Lanes, where
 from mimodet.modulation.alphabet import Alphabet
@@ -75,8 +75,16 @@ def no_effort(shape: tuple[int, ...], real: np.dtype[Any], needs: Needs) -> dict
     }
 
 
-def in_given_scale(found: Detection, scale: Numbers) -> Detection:
-    """From the constellations' standard form."""
+def finished(found: Detection, scale: Numbers | None, may_lack_variance: bool) -> Detection:
+    """Back from the constellations' standard form, and without variances that are all unknown."""
+    if (
+        may_lack_variance
+        and found.variance is not None
+        and found.variance.min() > UNKNOWN_VARIANCE / 2
+    ):
+        found = replace(found, variance=None)
+    if scale is None:
+        return found
     found.estimate[...] *= scale
     if found.variance is not None:
         found.variance[...] = np.minimum(found.variance * abs(scale) ** 2, UNKNOWN_VARIANCE)
@@ -118,7 +126,11 @@ def write_answers(
     variance = found.variance.reshape(table)
     estimate = found.estimate.reshape(table).view(variance.dtype)
     _decide(batch, labelling, with_prior, rows, found.indices.reshape(table), estimate, variance)
-    if found.llr is not None:
+    if found.llr is not None and batch.llr.shape[0]:
+        if extrinsic and with_prior:
+            batch.llr.values[...] -= lane_prior(request, chunk).values
+        scatter_rows(batch.llr, found.llr.reshape(table), rows)
+    elif found.llr is not None:
         prior = lane_prior(request, chunk) if extrinsic and with_prior else batch.mean
         _demap(
             batch, labelling, exact, extrinsic and with_prior, prior, rows, found.llr.reshape(table)

@@ -1,14 +1,14 @@
 """Filling a Batch from a chunk of the caller's arrays."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
-from mimodet.algebra.gram import MAX_POWER, correlate_blas, correlate_lanes
+from mimodet.algebra.gram import MAX_POWER, correlate_blas, correlate_lanes, gather_signal
 from mimodet.common.arrays import Numbers, Rows
 from mimodet.engine.chunks import Chunk
 from mimodet.engine.problem import prior_llrs, rescale
@@ -20,7 +20,6 @@ from mimodet.lanes.batch import Batch, Needs
 from mimodet.lanes.interleave import gather_rows
 from mimodet.lanes.maths import first_lane, minimum
 from mimodet.lanes.memory import LaneArray
-from mimodet.lanes.random import make_key
 from mimodet.modulation.alphabet import Alphabet
 from mimodet.runtime.compile import kernel
 from mimodet.runtime.stopping import stop_flag
@@ -90,6 +89,8 @@ def _allocate(
         cut_short=optional(Needs.CUT_SHORT, real, run),
         cost=optional(Needs.CANDIDATES, real, run),
         pending=optional(Needs.CANDIDATES, real, run),
+        llr=optional(Needs.LLR, real, run, tx * int(alphabet.layout[:, BITS].max())),
+        unsure=optional(Needs.UNSURE, real, run),
     )
 
 
@@ -109,10 +110,9 @@ def borrow_batch(request: Request, chunk: Chunk, needs: Needs) -> Iterator[Batch
     if request.prior is not None:
         _weigh_levels(lane_prior(request, chunk), batch)
     if Needs.RANDOMNESS in needs:
-        first, _, identities = request.placement
-        numbers = chunk.positions + first if identities is None else identities[chunk.positions]
+        numbers = request.random_positions(chunk.positions)
         batch.position.values[:, :, 0], batch.position.values[:, :, 1] = numbers, numbers >> 32
-        batch = batch._replace(key=make_key(request.seed, "detector"))
+        batch = batch._replace(key=request.random_key)
     yield batch
     spares[form] = batch
     while len(spares) > _MOST_SPARES or sum(map(_numbers_in, spares.values())) > _SPARE_NUMBERS:
@@ -153,23 +153,35 @@ def _weigh_levels(llr: Array, batch: Batch) -> None:
 
 def load_statistics(batch: Batch, request: Request, chunk: Chunk) -> None:
     """Fill in gram, matched, energy and noise."""
-    noise = request.noise(chunk.positions, None)
-    if _correlate(batch, request.H, request.y, noise, chunk, request.dtype):
+    correlate: Any = correlate_lanes if chunk.channels.shape[1] > 1 else correlate_blas
+    _load(lambda *tables: correlate(*tables, batch), batch.noise, request, chunk)
+
+
+def load_signal(request: Request, chunk: Chunk, with_matched: bool) -> dict[str, LaneArray]:
+    """H, y and the noise in lanes, at unit mean gain. Hᴴy is empty unless it is asked for."""
+    (groups, run, width), rx, tx = chunk.positions.shape, request.rx, request.tx
+    shapes = {
+        "H": (groups, rx, tx),
+        "y": (groups, run, rx),
+        "matched": (groups, run, tx * with_matched),
+    }
+    arrays = {name: LaneArray(shape, request.dtype, width) for name, shape in shapes.items()}
+    arrays["noise"] = LaneArray((groups, run), request.real_dtype, width)
+    _load(lambda *tables: gather_signal(*tables, *arrays.values()), arrays["noise"], request, chunk)
+    return arrays
+
+
+def _load(read: Callable[..., bool], noise_room: LaneArray, request: Request, chunk: Chunk) -> None:
+    """`read` is a kernel of algebra/gram.py. Numbers that it finds out of range are rescaled."""
+
+    def attempt(H: Rows, y: Rows, noise: Numbers, rows: Chunk) -> bool:
+        is_small = noise.itemsize < 8 or (noise.ndim == 0 and float(noise) < MAX_POWER)
+        noise_room.values[...] = noise if is_small else np.minimum(noise, MAX_POWER**2)
+        return read(*H.table(rows.channels, request.dtype), *y.table(rows.positions, request.dtype))
+
+    if attempt(request.H, request.y, request.noise(chunk.positions, None), chunk):
         return
-    groups, run, width = chunk.positions.shape
-    by_lane = chunk.positions.swapaxes(1, 2).reshape(-1, run)
+    by_lane, copied = chunk.one_wide().positions[..., 0], chunk.renumbered()
     noise = np.broadcast_to(request.noise(by_lane), by_lane.shape)
     H, y, noise = rescale(request.H.take(chunk.channels.ravel()), request.y.take(by_lane), noise)
-    rows = np.arange(noise.size).reshape(groups, width, run).swapaxes(1, 2).copy()
-    copied = Chunk(np.arange(groups * width).reshape(groups, width), rows)
-    _correlate(batch, Rows(H, 2), Rows(y, 1), noise.ravel()[rows], copied, request.dtype)
-
-
-def _correlate(
-    batch: Batch, H: Rows, y: Rows, noise: Numbers, chunk: Chunk, dtype: np.dtype[Any]
-) -> bool:
-    correlate = correlate_lanes if chunk.channels.shape[1] > 1 else correlate_blas
-    tables = *H.table(chunk.channels, dtype), *y.table(chunk.positions, dtype)
-    is_small = noise.itemsize < 8 or (noise.ndim == 0 and float(noise) < MAX_POWER)
-    batch.noise.values[...] = noise if is_small else np.minimum(noise, MAX_POWER**2)
-    return correlate(*tables, batch)
+    attempt(Rows(H, 2), Rows(y, 1), noise.ravel()[copied.positions], copied)

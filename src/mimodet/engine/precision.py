@@ -4,22 +4,20 @@ Rounding blurs HᴴH by ε times its largest entry, and a detector divides by th
 A = HᴴH + σ²I. So trouble needs a high SNR, and with it unequal users or an ill-conditioned channel.
 """
 
-import numpy as np
-
 from mimodet.algebra.cholesky import factorise, new_factor
-from mimodet.engine.chunks import Chunk
+from mimodet.common.arrays import Numbers
 from mimodet.inference.cavity import rounding_floor
 from mimodet.lanes.arrays import Array, real_zeros, zeros
 from mimodet.lanes.batch import Batch
 from mimodet.lanes.maths import any_lane, broadcast, maximum
-from mimodet.lanes.memory import LaneArray, full_width
+from mimodet.lanes.memory import LaneArray
 from mimodet.runtime.compile import kernel
 
 _LARGEST_CONDITION = 1e4  # Of max Aᵢᵢ · max (A⁻¹)ⱼⱼ. Three digits are left there.
 
 
-def beyond_single(batch: Batch, chunk: Chunk) -> Chunk | None:
-    """Those problems of a loaded batch, packed into lanes of double precision."""
+def beyond_single(batch: Batch) -> Numbers | None:
+    """[groups, run, width] which problems of a loaded batch they are, if there are any."""
     noise, tx = batch.noise.values, batch.matched.shape[2]
     if noise.item(noise.argmin()) * _LARGEST_CONDITION > batch.rx * tx:  # The trace of HᴴH.
         return None
@@ -28,18 +26,8 @@ def beyond_single(batch: Batch, chunk: Chunk) -> Chunk | None:
         return None
     weakness = LaneArray(batch.noise.shape, noise.dtype, noise.shape[-1])
     _largest_inverse(batch, weakness)
-    chosen = (strongest * weakness.values > _LARGEST_CONDITION).swapaxes(1, 2)
-    group, lane = np.nonzero(chosen.any(-1))
-    if len(group) == 0:
-        return None
-    width = min(noise.shape[-1], full_width(np.complex128))
-    slots = np.minimum(np.arange(-(-len(group) // width) * width), len(group) - 1)
-    groups, lanes = group[slots].reshape(-1, width), lane[slots].reshape(-1, width)
-    # On a shared channel, a chosen vector stands in for the others, which keep their answers.
-    chosen, positions = chosen[groups, lanes], chunk.positions[groups, :, lanes]
-    stand_in = np.take_along_axis(positions, chosen.argmax(-1)[..., None], -1)
-    positions = np.where(chosen, positions, stand_in).swapaxes(1, 2)
-    return Chunk(chunk.channels[groups, lanes], np.ascontiguousarray(positions))
+    chosen = strongest * weakness.values > _LARGEST_CONDITION
+    return chosen if chosen.any() else None
 
 
 @kernel

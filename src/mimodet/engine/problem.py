@@ -1,4 +1,4 @@
-"""A chunk as plain NumPy arrays, and the answer that a NumPy detector gives."""
+"""A chunk as plain NumPy arrays, for `estimate(problem)`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,9 +11,9 @@ from mimodet.algebra.gram import MAX_POWER, MIN_POWER
 from mimodet.common.arrays import Numbers, Rows, check_finite
 from mimodet.counting.watch import Watch
 from mimodet.engine.chunks import Chunk
+from mimodet.engine.estimate import Estimate
 from mimodet.engine.request import Request
 from mimodet.modulation.constellation import Modulation
-from mimodet.recording.copies import Copier
 
 PRIOR_LIMIT = 1000.0  # Beyond this an LLR is certainty, and would only cost digits.
 
@@ -45,19 +45,10 @@ class Problem:
         return np.random.default_rng(self._seed)
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """x, seen through Gaussian noise. mimodet slices it, adds the prior and works out LLRs."""
-
-    mean: Numbers  # [C, V, tx]
-    variance: Numbers | float | None = None  # Complex variance of its error. LLRs need it.
-    work: Numbers | None = None  # [C, V] iterations spent, if they vary.
-
-
-def watched(problem: Problem, watch: Watch, copier: Copier) -> Problem:
+def watched(problem: Problem, watch: Watch) -> Problem:
     y, H, noise, prior = watch.wrap([problem.y, problem.H, problem.noise_var, problem.prior])
-    seen = Problem(y, H, noise, copier.free(problem.qam), prior)
-    vars(seen)["rng"] = copier.free(problem.rng)
+    seen = Problem(y, H, noise, watch.free(problem.qam), prior)
+    vars(seen)["rng"] = watch.free(problem.rng)
     return seen
 
 

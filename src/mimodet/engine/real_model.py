@@ -1,50 +1,85 @@
-"""The pieces that unfolded detectors in PyTorch are made of."""
+"""The real model of y = Hx + n, for NumPy's arrays, stand-ins and PyTorch's tensors."""
 
+import sys
 from functools import cached_property
+from typing import Any
 
-from mimodet.common.extras import require
-from mimodet.detectors.learned.system import Tensor, real_matrix, real_vector
-from mimodet.modulation.qam import QAM, square_qam
+import numpy as np
+
+from mimodet.modulation.constellation import Modulation
+from mimodet.modulation.qam import square_qam
+
+Tensor = Any  # An array of any of the three kinds.
+
+
+def library_for(array: Tensor) -> Any:
+    """torch or numpy."""
+    torch = sys.modules.get("torch")
+    return torch if isinstance(array, getattr(torch, "Tensor", ())) else np
+
+
+def real_vector(xp: Any, z: Tensor) -> Tensor:
+    return xp.stack([z.real, z.imag], -1).reshape(*z.shape[:-1], -1)
+
+
+def real_matrix(xp: Any, Z: Tensor) -> Tensor:
+    rows = [real_vector(xp, Z.conj()), real_vector(xp, 1j * Z.conj())]
+    return xp.stack(rows, -2).reshape(*Z.shape[:-2], -1, 2 * Z.shape[-1])
 
 
 class RealModel:
-    """A module's arguments as y = Hx + n in real numbers, with all gradients.
+    """The arguments of `detect`, or of a network's module, as y = Hx + n in real numbers.
 
     There are n = 2·tx coordinates, in the order re x₀, im x₀, re x₁, ... A mean, a variance and
-    the like are [batch, n].
+    the like are [n] for one vector, and [batch, n] for a batch. Tensors keep their gradients.
     """
 
-    def __init__(self, y: Tensor, H: Tensor, noise_var: Tensor, qam: QAM) -> None:
-        self._torch, self._y, self._H = require("torch", "train"), y, H
-        self.noise = noise_var[..., None] / 2  # [batch, 1] the variance of a real part
-        self.levels = self.noise.new_tensor(square_qam("RealModel", qam).levels.tolist())
+    def __init__(self, y: Tensor, H: Tensor, noise_var: Tensor, qam: Modulation) -> None:
+        self._xp, self._y, self._H, self._qam = library_for(y), y, H, qam
+        # The variance of a real part: a number for one vector, and [batch, 1] for a batch.
+        self.noise = (
+            noise_var[..., None] if np.ndim(noise_var) or self._xp is not np else noise_var
+        ) / 2
+
+    @cached_property
+    def levels(self) -> Tensor:
+        """Those of a coordinate, for a square QAM."""
+        levels = square_qam("RealModel.levels", self._qam).levels
+        return levels if self._xp is np else self.noise.new_tensor(levels.tolist())
 
     @cached_property
     def y(self) -> Tensor:
-        """[batch, 2·rx]"""
-        return real_vector(self._torch, self._y)
+        """[..., 2·rx]"""
+        return real_vector(self._xp, self._y)
 
     @cached_property
     def H(self) -> Tensor:
-        """[batch, 2·rx, n]"""
-        return real_matrix(self._torch, self._H)
+        """[..., 2·rx, n]"""
+        return real_matrix(self._xp, self._H)
 
     @cached_property
     def gram(self) -> Tensor:
-        """HᵀH, [batch, n, n]."""
-        return real_matrix(self._torch, self._H.mH @ self._H)
+        """HᵀH, [..., n, n]."""
+        return real_matrix(self._xp, self._H.conj().mT @ self._H)
 
     @cached_property
     def matched(self) -> Tensor:
-        """Hᵀy, [batch, n]."""
-        return real_vector(self._torch, (self._y[..., None, :] @ self._H.conj())[..., 0, :])
+        """Hᵀy, [..., n]."""
+        return real_vector(self._xp, (self._y[..., None, :] @ self._H.conj())[..., 0, :])
 
-    def posterior(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def posterior(
+        self, mean: Tensor, variance: Tensor, prior: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
         """The mean and variance of a level that is seen through this Gaussian."""
+        if self._xp is np:
+            mean, variance = self._qam.posterior(mean, variance, prior)
+            return mean, variance.clip(min=_LEAST_VARIANCE)
+        if prior is not None:
+            raise ValueError("a prior is for detect; a network's module takes none")
         return self.moments(level_logits(mean, variance, self.levels))
 
     def moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """The same from the levels' logits, [batch, n, levels]."""
+        """The same from the levels' logits, [..., n, levels]."""
         return level_moments(logits, self.levels)
 
     def cavity(self, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,23 +88,34 @@ class RealModel:
         The others have the priors exp(shift·x − precision·x²/2). This is LMMSE without its bias.
         The limits keep the digits that the subtractions need, as in inference/cavity.py.
         """
-        torch, diagonal = self._torch, self.gram.diagonal(0, -2, -1)
-        eps, strongest = torch.finfo(diagonal.dtype).eps, diagonal.amax(-1, keepdim=True) + 1e-6
-        noise = self.noise.clamp(min=16 * eps * strongest)
-        loading = (noise * precision).clamp(16 * eps * strongest, (diagonal + noise) / eps**0.5)
+        xp, diagonal = self._xp, self.gram.diagonal(0, -2, -1)
+        eps, strongest = xp.finfo(diagonal.dtype).eps, xp.amax(diagonal, -1)[..., None] + 1e-6
+        noise = xp.maximum(self.noise, 16 * eps * strongest)
+        loading = (noise * precision).clip(16 * eps * strongest, (diagonal + noise) / eps**0.5)
         pull = loading * shift / precision
-        inverse = torch.linalg.inv_ex(self.gram + loading.diag_embed()).inverse
+        if xp is np:
+            inverse = np.linalg.inv(self.gram + loading[..., None] * np.eye(loading.shape[-1]))
+            solution = (inverse @ (self.matched + pull)[..., None])[..., 0]
+        else:  # These forms take PyTorch far less time.
+            inverse = xp.linalg.inv_ex(self.gram + loading.diag_embed()).inverse
+            solution = (inverse * (self.matched + pull)[..., None, :]).sum(-1)
         total = 1 / inverse.diagonal(0, -2, -1)
-        gain = (total - loading).clamp(min=eps * loading)
-        solution = (inverse * (self.matched + pull)[..., None, :]).sum(-1)
+        gain = (total - loading).clip(min=eps * loading)
         return (solution * total - pull) / gain, noise / gain
 
 
+_LEAST_VARIANCE = 1e-9
+
+
 def level_logits(mean: Tensor, variance: Tensor, levels: Tensor) -> Tensor:
-    return levels * (mean[..., None] - levels / 2) / variance.clamp(min=1e-12)[..., None]
+    return levels * (mean[..., None] - levels / 2) / variance.clip(min=1e-12)[..., None]
 
 
 def level_moments(logits: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-    weights = logits.to(levels.dtype).softmax(-1)
+    if library_for(logits) is np:
+        weights = np.exp(logits - logits.max(-1, keepdims=True))
+        weights = weights / weights.sum(-1, keepdims=True)
+    else:
+        weights = logits.to(levels.dtype).softmax(-1)
     mean = (weights * levels).sum(-1)
-    return mean, (weights * (levels - mean[..., None]) ** 2).sum(-1).clamp(min=1e-9)
+    return mean, (weights * (levels - mean[..., None]) ** 2).sum(-1).clip(min=_LEAST_VARIANCE)

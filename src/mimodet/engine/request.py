@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mimodet.common.arrays import Numbers, Rows, as_numbers, unbroadcast
 from mimodet.common.limits import check_antennas, check_memory
 from mimodet.engine.noise import as_variances, equalise_antennas, per_antenna_advice
+from mimodet.lanes.random import Key, make_key
 from mimodet.modulation.alphabet import Alphabet, alphabet_of
 from mimodet.modulation.constellation import Modulation, as_modulation
 from mimodet.parts.options import Seed, convert
@@ -82,6 +83,15 @@ class Request:
         """Without a dtype, as it was given."""
         given = self.noise_var
         return np.asarray(given.take(positions) if isinstance(given, Rows) else given, dtype)
+
+    def random_positions(self, positions: Numbers) -> Numbers:
+        """The numbers that fix these vectors' random draws, together with `random_key`."""
+        first, _, identities = self.placement
+        return positions + first if identities is None else identities[positions]
+
+    @property
+    def random_key(self) -> Key:
+        return make_key(self.seed, "detector")
 
     def positions(self, channel: Numbers, vector: Numbers) -> Numbers:
         """The flat number in the batch of each channel's vector."""

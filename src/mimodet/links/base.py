@@ -1,6 +1,7 @@
 """What all links share. A link sends, passes the channel, receives and scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -14,7 +15,8 @@ from mimodet.coding.frames import Frame
 from mimodet.coding.multiplex import Multiplex
 from mimodet.coding.users import multiplex_of, with_own_scramblers
 from mimodet.common.arrays import Numbers
-from mimodet.engine.ledger import Ledger, Spent
+from mimodet.engine.checks import SAMPLES, Verdicts, is_checked
+from mimodet.engine.ledger import Ledger, Same, Spent
 from mimodet.engine.request import Placement
 from mimodet.engine.samples import Sample
 from mimodet.impairments.base import Cell, Impairment
@@ -186,8 +188,29 @@ class Link:
     def run(self, point: float, start: int, stop: int, receivers: list[Any]) -> list[Scores]:
         """Each receiver's scores on draws `start` to `stop`."""
         sample = Sample(self.rx, self.tx, self.qam, self.is_soft, self.dtype)
-        with serial_blas(), Expecting(lambda: jobs_of(receivers, self.multiplex, sample)):
+        jobs = Expecting(lambda: jobs_of(receivers, self.multiplex, sample))
+        with serial_blas(), jobs, self.checking(point, receivers):
             return self._run(point, self._draws(point, start, stop), receivers)
+
+    @cached_property
+    def _verdicts(self) -> Verdicts:
+        return Verdicts()
+
+    @contextmanager
+    def checking(self, point: float, receivers: list[Any]) -> Iterator[None]:
+        """A block for work at this point, in which users' `detect` runs as its check there says.
+
+        That check is on the point's first draws, so it does not depend on which task comes first.
+        """
+        known = self._verdicts.known
+        with self._verdicts.at(point):
+            for receiver in receivers:
+                if (key := (point, Same(receiver))) not in known:
+                    if is_checked(receiver):
+                        first = self._draws(point, 0, min(SAMPLES, self.block))
+                        self._run(point, first, [receiver])
+                    known[key] = True
+            yield
 
     def _draws(self, point: float, start: int, stop: int) -> Draws:
         return Draws((self.seed, point), start, stop - start, self.rx, self.tx)

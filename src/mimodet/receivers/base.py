@@ -42,7 +42,8 @@ class Outcome(NamedTuple):
         assert self.decoded and self.estimate and new.decoded and new.estimate
         arrays = self._by_slot()
         for name, later in new._by_slot().items():
-            arrays[name][slots] = later
+            if name in arrays:  # Only one of two detectors may report its work.
+                arrays[name][slots] = later
         self.decoded.update(slots, new.decoded)
         return self._replace(estimate=self.estimate.updated(slots, new.estimate))
 

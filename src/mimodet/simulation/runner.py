@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mimodet.common.progress import Report, progress_bars
+from mimodet.common.tracebacks import UsersFramesOnly
 from mimodet.parts.uses import Use
 from mimodet.results.counts import Tally
 from mimodet.results.directory import open_directory
@@ -46,7 +47,8 @@ def simulate(
     """
     if not isinstance(experiment, Experiment):
         raise ValueError(f"experiment is {type(experiment).__name__}; expected an Experiment")
-    return run(experiment, None if out is None else Path(out), client, progress, by_stream=True)
+    with UsersFramesOnly():
+        return run(experiment, None if out is None else Path(out), client, progress, by_stream=True)
 
 
 def run(
@@ -83,6 +85,9 @@ def run(
             workers = stack.enter_context(local_workers(experiment.threads))
         else:
             workers = stack.enter_context(cluster_workers(client or experiment.scheduler, plan))
+            for curve in plan.curves:  # A worker's warning would go to its own log.
+                with curve.link.checking(experiment.points[0], [curve.receiver]):
+                    pass
         save: Callable[[], None] = lambda: None  # noqa: E731
         if out is not None:
             record = provenance.record(experiment, plan)

@@ -170,7 +170,8 @@ class Mover:
         transmission = replace(
             link.transmit(point, given, sent, population[H]), placement=placement
         )
-        found, seconds = self._receiver.serve(transmission.request())
+        with link.checking(point, [self._receiver]):
+            found, seconds = self._receiver.serve(transmission.request())
         self._detections, self._seconds = self._detections + count, self._seconds + seconds
         wrong = np.zeros((count, 2), np.int32)
         _count(

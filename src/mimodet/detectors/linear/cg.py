@@ -3,30 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mimodet.algebra.products import inner
-from mimodet.detectors.linear import iterative
-from mimodet.detectors.linear.iterative import (
-    IterativeSolver,
-    apply_system,
-    precondition,
-    set_scale,
-)
-from mimodet.engine.formulas import Steps
-from mimodet.lanes.arrays import as_complex, copy, fill, real_zeros, zeros
-from mimodet.lanes.batch import Batch, Needs
-from mimodet.lanes.maths import any_lane, broadcast, epsilon
-from mimodet.lanes.simd import where
+import numpy as np
+
+from mimodet.detectors.linear.iterative import IterativeSolver, Solutions
+from mimodet.engine.estimate import Array
+from mimodet.engine.rounding import epsilon
 from mimodet.parts.options import Count
-from mimodet.runtime.compile import kernel
-
-Preconditioner = Literal["none", "jacobi", "gauss-seidel", "ssor"]
-
-SPLITTINGS = {
-    "none": iterative.IDENTITY,
-    "jacobi": iterative.DIAGONAL,
-    "gauss-seidel": iterative.LOWER,
-    "ssor": iterative.SYMMETRIC,
-}
 
 
 @dataclass(frozen=True)
@@ -42,53 +24,28 @@ class CG(IterativeSolver):
     """
 
     name = "cg"
-    _needs = Needs.STATISTICS | Needs.SPENT
 
     iterations: Count = 10
-    preconditioner: Preconditioner = "none"
+    preconditioner: Literal["none", "jacobi", "gauss-seidel", "ssor"] = "none"
 
-    def _solving(self, steps: Steps) -> float:
-        return 0
+    def _solutions(self, A: Array, b: Array, rx: int, noise_var: Array) -> Solutions:
+        x = direction = product = np.zeros_like(b)
+        residual, flatness = b, np.zeros(())
+        solved = epsilon(b) ** 2 * np.vdot(b, b).real
+        for _ in range(self.iterations):
+            z = self._preconditioned(A, residual)
+            direction = z - np.vdot(product, z).real * flatness * direction
+            product = A @ direction
+            curvature = np.vdot(direction, product).real
+            flatness = np.where(curvature > 1e-30, 1 / curvature, 0)
+            step = np.vdot(direction, residual).real * flatness
+            x, residual = x + step * direction, residual - step * product
+            yield x, residual, np.vdot(residual, residual).real <= solved
 
-    def _solve(self, batch: Batch) -> None:
-        splitting, n = SPLITTINGS[self.preconditioner], batch.mean.shape[2]
-        each = n * n * {"gauss-seidel": 1.5, "ssor": 2}.get(self.preconditioner, 1) + 8 * n
-        _descend(batch, splitting, self.iterations, float(each))
-
-
-@kernel
-def _descend(batch: Batch, splitting: int, iterations: int, each: float) -> None:
-    """An iteration takes `each` multiplications."""
-    groups, run, tx = batch.matched.shape
-    residual, direction = zeros(tx, batch.gram), zeros(tx, batch.gram)
-    product, z, scale = zeros(tx, batch.gram), zeros(tx, batch.gram), real_zeros(tx, batch.gram)
-    for group in range(groups):
-        gram = batch.gram[group]
-        for vector in range(run):
-            x, noise = as_complex(batch.mean[group, vector]), batch.noise[group, vector]
-            set_scale(splitting, gram, noise, broadcast(1.0, noise), scale)
-            copy(residual, batch.matched[group, vector])
-            fill(x, 0.0)
-            fill(direction, 0.0)
-            solved, flatness = (
-                epsilon(noise) ** 2 * inner(residual, residual),
-                broadcast(0.0, noise),
-            )
-            fill(product, 0.0)
-            for _ in range(iterations):
-                going = inner(residual, residual) > solved
-                if not any_lane(going):
-                    break
-                batch.spent[group, vector] += where(going, broadcast(each, noise), 0.0)
-                copy(z, residual)
-                precondition(splitting, gram, scale, z)
-                beta = -inner(product, z) * flatness
-                for i in range(tx):
-                    direction[i] = z[i] + beta * direction[i]
-                apply_system(gram, noise, direction, product)
-                curvature = inner(direction, product)
-                flatness = where(going & (curvature > 1e-30), 1.0 / curvature, 0.0)
-                alpha = inner(direction, residual) * flatness
-                for i in range(tx):
-                    x[i] += alpha * direction[i]
-                    residual[i] -= alpha * product[i]
+    def _preconditioned(self, A: Array, residual: Array) -> Array:
+        if self.preconditioner == "none":
+            return residual
+        if self.preconditioner == "jacobi":
+            return residual * (1 / A.diagonal())
+        z = np.linalg.solve(np.tril(A), residual)
+        return np.linalg.solve(np.triu(A), A.diagonal() * z) if self.preconditioner == "ssor" else z

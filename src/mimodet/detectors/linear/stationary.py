@@ -1,4 +1,4 @@
-"""The classical splitting iterations: x ← x + M⁻¹(Hᴴy − A x), from x = 0.
+"""The classical splitting iterations: with A = M + N, x ← M⁻¹(b − N x), from x = 0.
 
 Equation numbers are those of Wang, Xia, Ling and Huang, "Randomized Iterative Sampling Decoding
 Algorithm For Large-Scale MIMO Detection", 2024.
@@ -8,44 +8,60 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
-from mimodet.detectors.linear import iterative
-from mimodet.detectors.linear.iterative import (
-    IterativeSolver,
-    apply_system,
-    clip_iterate,
-    precondition,
-)
-from mimodet.engine.formulas import Steps
-from mimodet.lanes.arrays import as_complex, fill, real_zeros, zeros
-from mimodet.lanes.batch import Batch
-from mimodet.lanes.maths import broadcast
+from mimodet.detectors.linear.iterative import IterativeSolver, Solutions
+from mimodet.engine.estimate import Array
 from mimodet.parts.options import Count, Damping, Positive
-from mimodet.runtime.compile import kernel
 
 Relaxation = Annotated[float, Field(gt=0, lt=2)]
 
 _LARGEST_FACTOR = 1.1  # Larger ones slow SOR's first iterations, and make IRSD's chain oscillate.
 
 
-def jacobi_weight(batch: Batch) -> float:
+def jacobi_weight(rx: int, tx: int) -> float:
     """ω of eq. 62."""
-    return batch.rx / (batch.rx + batch.matched.shape[2])
+    return rx / (rx + tx)
 
 
-def sor_factor(batch: Batch) -> float:
+def sor_factor(rx: int, tx: int) -> float:
     """2/(1 + √(1 − ρ²)), with the ρ(I − D⁻¹A) of a large Rayleigh channel of this shape.
 
     The formula tends to 2, where SOR stalls, as ρ nears 1 at 6 antennas per stream. It has
     no value beyond. So it is capped.
     """
-    radius = (1 + math.sqrt((batch.matched.shape[2] - 1) / batch.rx)) ** 2 - 1
+    radius = (1 + math.sqrt((tx - 1) / rx)) ** 2 - 1
     return min(2 / (1 + math.sqrt(max(1 - radius**2, 0))), _LARGEST_FACTOR)
 
 
+def splitting(A: Array, omega: float, is_in_place: bool) -> Array:
+    """M is A's diagonal over ω. A sweep in place, from the last stream, adds what is above it."""
+    return np.diag(A.diagonal() / omega) + np.triu(A, 1) * is_in_place
+
+
+def iterate(A: Array, b: Array, M: Array, iterations: int) -> Array:
+    x, N = np.zeros_like(b), A - M
+    for _ in range(iterations):
+        x = np.linalg.solve(M, b - N @ x)
+    return x
+
+
 @dataclass(frozen=True)
-class Jacobi(IterativeSolver):
+class Stationary(IterativeSolver):
+    iterations: Count = 10
+
+    def _splitting(self, A: Array, rx: int, noise_var: Array) -> Array:
+        """M, the part of A that is solved with."""
+        raise NotImplementedError
+
+    def _solutions(self, A: Array, b: Array, rx: int, noise_var: Array) -> Solutions:
+        x = iterate(A, b, self._splitting(A, rx, noise_var), self.iterations)
+        yield x, b - A @ x, True
+
+
+@dataclass(frozen=True)
+class Jacobi(Stationary):
     """Jacobi iteration towards LMMSE (eqs. 10 and 62).
 
     Undamped, it diverges below about 6 antennas per stream.
@@ -57,19 +73,15 @@ class Jacobi(IterativeSolver):
 
     name = "jacobi"
 
-    iterations: Count = 10
     damping: Damping | Literal["auto"] = 0.0
 
-    def _solving(self, steps: Steps) -> float:
-        return iterative.cost_of_iterating(steps, iterative.DIAGONAL, self.iterations)
-
-    def _solve(self, batch: Batch) -> None:
-        omega = jacobi_weight(batch) if self.damping == "auto" else 1 - self.damping
-        iterate(batch, iterative.DIAGONAL, omega, self.iterations)
+    def _splitting(self, A: Array, rx: int, noise_var: Array) -> Array:
+        omega = jacobi_weight(rx, len(A)) if self.damping == "auto" else 1 - self.damping
+        return splitting(A, omega, False)
 
 
 @dataclass(frozen=True)
-class Richardson(IterativeSolver):
+class Richardson(Stationary):
     """Richardson iteration towards LMMSE: gradient descent with a fixed step.
 
     Options:
@@ -80,18 +92,14 @@ class Richardson(IterativeSolver):
 
     name = "richardson"
 
-    iterations: Count = 10
     omega: Positive = 1.0
 
-    def _solving(self, steps: Steps) -> float:
-        return iterative.cost_of_iterating(steps, iterative.IDENTITY, self.iterations)
-
-    def _solve(self, batch: Batch) -> None:
-        iterate(batch, iterative.IDENTITY, self.omega, self.iterations)
+    def _splitting(self, A: Array, rx: int, noise_var: Array) -> Array:
+        return (rx + len(A) + noise_var) / self.omega * np.eye(len(A))
 
 
 @dataclass(frozen=True)
-class GaussSeidel(IterativeSolver):
+class GaussSeidel(Stationary):
     """Gauss-Seidel iteration towards LMMSE, from the last stream to the first (eq. 13).
 
     Options:
@@ -101,17 +109,12 @@ class GaussSeidel(IterativeSolver):
     name = "gauss-seidel"
     _spellings = ("gs",)
 
-    iterations: Count = 10
-
-    def _solving(self, steps: Steps) -> float:
-        return iterative.cost_of_iterating(steps, iterative.UPPER, self.iterations)
-
-    def _solve(self, batch: Batch) -> None:
-        iterate(batch, iterative.UPPER, 1.0, self.iterations)
+    def _splitting(self, A: Array, rx: int, noise_var: Array) -> Array:
+        return splitting(A, 1, True)
 
 
 @dataclass(frozen=True)
-class SOR(IterativeSolver):
+class SOR(Stationary):
     """Successive over-relaxation towards LMMSE (eq. 51).
 
     Options:
@@ -122,34 +125,7 @@ class SOR(IterativeSolver):
 
     name = "sor"
 
-    iterations: Count = 10
     omega: Relaxation | None = None
 
-    def _solving(self, steps: Steps) -> float:
-        return iterative.cost_of_iterating(steps, iterative.UPPER, self.iterations)
-
-    def _solve(self, batch: Batch) -> None:
-        iterate(batch, iterative.UPPER, self.omega or sor_factor(batch), self.iterations)
-
-
-@kernel
-def iterate(batch: Batch, splitting: int, omega: float, iterations: int) -> None:
-    groups, run, tx = batch.matched.shape
-    step, scale = zeros(tx, batch.gram), real_zeros(tx, batch.gram)
-    for group in range(groups):
-        gram = batch.gram[group]
-        for vector in range(run):
-            x, noise = as_complex(batch.mean[group, vector]), batch.noise[group, vector]
-            weight = broadcast(omega, noise)
-            if splitting == iterative.IDENTITY:
-                weight /= noise + (batch.rx + tx)
-            iterative.set_scale(splitting, gram, noise, weight, scale)
-            fill(x, 0.0)
-            for _ in range(iterations):
-                apply_system(gram, noise, x, step)
-                for i in range(tx):
-                    step[i] = batch.matched[group, vector, i] - step[i]
-                precondition(splitting, gram, scale, step)
-                for i in range(tx):
-                    x[i] += step[i]
-                clip_iterate(x)
+    def _splitting(self, A: Array, rx: int, noise_var: Array) -> Array:
+        return splitting(A, self.omega or sor_factor(rx, len(A)), True)

@@ -4,11 +4,23 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from mimodet.detectors.linear import iterative
-from mimodet.detectors.linear.stationary import Relaxation, iterate, jacobi_weight, sor_factor
+import numpy as np
+
+from mimodet.detectors.linear.stationary import (
+    Relaxation,
+    iterate,
+    jacobi_weight,
+    sor_factor,
+    splitting,
+)
 from mimodet.detectors.sampling import steps as sampling
+from mimodet.engine.base import Detector
 from mimodet.engine.candidates import CandidateDetector
+from mimodet.engine.chunks import Chunk
+from mimodet.engine.estimate import Estimate
 from mimodet.engine.formulas import Formula, Steps
+from mimodet.engine.replaying import fill_by
+from mimodet.engine.request import Request
 from mimodet.inference.alphabet import MAX_MEAN
 from mimodet.inference.chain import (
     REFRESH_SWEEPS,
@@ -27,6 +39,7 @@ from mimodet.lanes.arrays import Array, copy, fill, real_zeros
 from mimodet.lanes.batch import Batch, Needs
 from mimodet.lanes.maths import broadcast, clip, log, minimum
 from mimodet.lanes.simd import Lanes
+from mimodet.modulation.constellation import Modulation
 from mimodet.parts.options import Count, Positive, Whole
 from mimodet.runtime.compile import helper, inline, kernel
 from mimodet.runtime.stopping import is_set
@@ -40,6 +53,20 @@ class _Rules(NamedTuple):
     tested: bool
     keep_rejected: bool
     last: bool
+
+
+@dataclass(frozen=True)
+class _Start(Detector):
+    """The splitting's own iteration, whose result the chain starts from."""
+
+    omega: float
+    in_place: bool
+    iterations: int
+
+    def detect(self, y: Array, H: Array, noise_var: Array, qam: Modulation) -> Estimate:
+        A = H.conj().T @ H + noise_var * np.eye(H.shape[1])
+        M = splitting(A, self.omega, self.in_place)
+        return Estimate(iterate(A, H.conj().T @ y, M, self.iterations), noise_var)
 
 
 @dataclass(frozen=True)
@@ -66,7 +93,7 @@ class IRSD(CandidateDetector):
 
     name = "irsd"
     _square_only = True
-    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.RANDOMNESS
+    _needs = Needs.STATISTICS | Needs.CANDIDATES | Needs.RANDOMNESS | Needs.UNSURE
 
     moves: Whole = 10
     splitting: Literal["gauss-seidel", "sor", "jacobi", "damped-jacobi"] = "gauss-seidel"
@@ -93,22 +120,29 @@ class IRSD(CandidateDetector):
                 raise ValueError(f"{option} has an effect only with {reason}")
 
     def _searching(self, steps: Steps) -> Formula:
-        splitting = iterative.DIAGONAL if "jacobi" in self.splitting else iterative.UPPER
-        start = iterative.cost_of_iterating(steps, splitting, self.start_iterations)
+        unread = steps.product * (1 if "jacobi" in self.splitting else 0.5)  # While x is zero.
+        start = self.start_iterations * (steps.product + steps.n) - unread
         sweep = sampling.cost_of_sweep(steps) + 3 * steps.n
         each = sweep if self.rule == "accept-all" else 2 * sweep + 2 * steps.n
         return steps.statistics.plus(vector=start * (self.start == "iteration") + self.moves * each)
 
+    def _omega(self, rx: int, tx: int) -> float:
+        usual = {"sor": sor_factor(rx, tx), "damped-jacobi": jacobi_weight(rx, tx)}
+        return self.omega or usual.get(self.splitting, 1.0)
+
+    def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
+        if self.start == "ones":
+            return super()._fill(batch, request, chunk)
+        omega, in_place = self._omega(request.rx, request.tx), "jacobi" not in self.splitting
+        fill_by(_Start(omega, in_place, self.start_iterations), batch, request, chunk)
+        return self._detect(batch)
+
     def _search(self, batch: Batch) -> None:
-        usual = {"sor": sor_factor(batch), "damped-jacobi": jacobi_weight(batch)}
-        omega = self.omega or usual.get(self.splitting, 1.0)
+        omega = self._omega(batch.rx, batch.matched.shape[2])
         in_place = "jacobi" not in self.splitting
         levels = batch.levels.values[:, 0]
         if self.start == "ones":
             batch.mean.values[...] = levels[len(levels) // 2]
-        else:
-            splitting = iterative.UPPER if in_place else iterative.DIAGONAL
-            iterate(batch, splitting, omega, self.start_iterations)
         unit = float(levels[1] - levels[0]) / self.spacing if self.sigma == "optimized" else 0.0
         flags = self.rule != "accept-all", self.rule != "strict", self.output == "last"
         _sample(batch, _Rules(self.moves, omega, in_place, unit, *flags))

@@ -11,10 +11,12 @@ from typing import Literal
 import numpy as np
 
 from mimodet.channels.planar import usual_rows
-from mimodet.common.arrays import Numbers
+from mimodet.common.arrays import Numbers, Rows
 from mimodet.engine.base import Detector
+from mimodet.engine.chunks import Chunk
 from mimodet.engine.formulas import Formula, Steps
-from mimodet.engine.problem import Problem
+from mimodet.engine.problem import Problem, make_problem
+from mimodet.engine.request import Request
 from mimodet.modulation.constellation import Modulation
 from mimodet.parts.options import Count
 
@@ -50,6 +52,21 @@ class InBasis(Detector):
             return steps.statistics.plus(*turning), min(steps.rx, steps.tx)
         each = steps.fourier(steps.rx) * (self.basis == "beams")
         return Formula(steps.tx * each, each), steps.rx
+
+    def _llr_formula(self, request: Request) -> Formula:
+        """For a recorded detector, whose own count starts in the new basis."""
+        return self._changing_basis(Steps(request.rx, request.alphabet, request.soft))[0]
+
+    def _seen(self, request: Request) -> Request:
+        return replace(request, rx=min(request.rx, request.tx)) if self.basis == "svd" else request
+
+    def _prepared(self, request: Request, chunk: Chunk) -> tuple[Request, Chunk]:
+        if self.basis == "antennas":
+            return request, chunk
+        merged, copied = chunk.by_channel()
+        problem = self._in_basis(make_problem(request, merged))
+        y, H, noise = Rows(problem.y, 1), Rows(problem.H, 2), Rows(problem.noise_var, 0)
+        return replace(self._seen(request), y=y, H=H, noise_var=noise), copied
 
     def _in_basis(self, problem: Problem) -> Problem:
         y, H = problem.y, problem.H[:, 0]

@@ -2,26 +2,22 @@
 
 from dataclasses import dataclass
 
-from mimodet.algebra.tridiagonal import solve_loaded, tridiagonalise, turn
-from mimodet.engine.base import Extrinsic, LaneDetector
-from mimodet.engine.formulas import Formula, Steps
-from mimodet.inference.beliefs import soften_vector, start_from_prior
-from mimodet.inference.cavity import rounding_ceiling, rounding_floor
-from mimodet.lanes.arrays import Array, as_complex, as_real, copy, real_zeros, zeros
-from mimodet.lanes.batch import Batch, Needs
-from mimodet.lanes.maths import broadcast, clip, conj, epsilon, maximum
-from mimodet.lanes.simd import Lanes, where
+import numpy as np
+
+from mimodet.engine.base import Extrinsic
+from mimodet.engine.estimate import Array, Denoised
+from mimodet.engine.rounding import epsilon, least_loading, most_loading
+from mimodet.lanes.batch import Needs
+from mimodet.modulation.constellation import Modulation
 from mimodet.parts.options import Count, Damping
-from mimodet.runtime.compile import inline, kernel
-from mimodet.runtime.stopping import is_set
 
 
 @dataclass(frozen=True)
-class VAMP(LaneDetector, Extrinsic):
+class VAMP(Extrinsic):
     """Vector AMP, also known as OAMP: EP with one variance for all coordinates.
 
-    Rangan, Schniter and Fletcher, "Vector Approximate Message Passing", 2019. One decomposition of
-    HᴴH serves all iterations, and all vectors on a channel.
+    Rangan, Schniter and Fletcher, "Vector Approximate Message Passing", 2019, Algorithm 3. One
+    decomposition of HᴴH serves all iterations, and all vectors on a channel.
 
     Options:
         iterations: each costs about two products with HᴴH.
@@ -30,73 +26,36 @@ class VAMP(LaneDetector, Extrinsic):
 
     name = "vamp"
     _spellings = ("oamp",)
-    _needs = Needs.STATISTICS | Needs.ESTIMATE
+    _needs = Needs.ESTIMATE
 
     iterations: Count = 10
     damping: Damping = 0.3  # 0.1 to 0.3 are level at 96×48 and 32×32; 0 fails on kronecker.
 
-    def _formula(self, steps: Steps) -> Formula:
-        reduction = 8 * steps.tx**3 / 3 + 4 * steps.tx**2
-        each = 2 * steps.product + steps.posterior + 20 * steps.n
-        return steps.statistics.plus(reduction, steps.product + self.iterations * each)
+    def detect(
+        self, y: Array, H: Array, noise_var: Array, qam: Modulation, prior: Array
+    ) -> Denoised:
+        gram, matched, tx = H.conj().T @ H, H.conj().T @ y, H.shape[1]
+        least = least_loading(power := np.trace(gram).real)
+        noise = np.maximum(noise_var, least)
+        most = most_loading(power / tx + noise / 2)
+        r2, variances = qam.posterior(np.zeros(tx, complex), np.inf, prior)
+        v2 = variances.mean()  # Variances stand for the paper's precisions, as v = 1/γ.
+        for _ in range(self.iterations):
+            # LMMSE takes x to be CN(r2, v2). Its divergence is α2.
+            loading = np.clip(noise / v2, least, most)
+            inverse = np.linalg.inv(gram + loading * np.eye(tx))
+            x2 = inverse @ (matched + loading * r2)
+            alpha2 = loading * np.trace(inverse).real / tx
+            gain = 1 / np.maximum(1 - alpha2, epsilon(y))
+            r1, v1 = r2 + gain * (x2 - r2), noise / loading * alpha2 * gain
 
-    def _detect(self, batch: Batch) -> None:
-        _alternate(batch, self.iterations, self.damping)
-
-
-@inline
-def _average(values: Array) -> Lanes:
-    total = broadcast(0.0, values[0])
-    for i in range(len(values)):
-        total += values[i]
-    return total * (1 / len(values))
-
-
-@kernel
-def _alternate(batch: Batch, iterations: int, damping: float) -> None:
-    groups, run, tx = batch.matched.shape
-    reduced, above = zeros(batch.gram[0].shape, batch.gram), zeros(tx, batch.gram)
-    matched, prior, step = zeros(tx, above), zeros(tx, above), zeros(tx, above)
-    r, scales = real_zeros(2 * tx, above), real_zeros(tx, above)
-    for group in range(groups):
-        tridiagonalise(batch.gram[group], reduced, above, step)
-        for k in range(tx):
-            scales[k] = reduced[k, k].real
-        power = _average(scales)
-        for vector in range(run):
-            at = group, vector
-            seen, x = batch.mean[at], batch.estimate[at]
-            noise = 0.5 * maximum(batch.noise[at], rounding_floor(tx * power))
-            least, most = rounding_floor(tx * power), rounding_ceiling(power + noise)
-            copy(matched, batch.matched[at])
-            turn(reduced, matched, False)
-            start_from_prior(batch, group, vector)
-            copy(r, x)
-            v = _average(batch.variance[at])  # The LMMSE step takes x to be N(r, v).
-            for _ in range(iterations):
-                if is_set(batch.stop):
-                    return
-                # LMMSE: step = (HᵀH + s²/v)⁻¹·Hᵀ(y − Hr), and α is its divergence.
-                copy(prior, as_complex(r))
-                turn(reduced, prior, False)
-                for k in range(tx):
-                    step[k] = matched[k] - reduced[k, k].real * prior[k]
-                for k in range(1, tx):
-                    step[k - 1] -= above[k] * prior[k]
-                    step[k] -= conj(above[k]) * prior[k - 1]
-                loading = clip(noise / v, least, most)
-                alpha = loading * solve_loaded(reduced, above, loading, step, scales) * (1 / tx)
-                turn(reduced, step, True)
-                gain = 1.0 / maximum(1.0 - alpha, epsilon(alpha))
-                spread = noise / loading * alpha * gain
-                for i in range(2 * tx):
-                    seen[i] = r[i] + gain * as_real(step)[i]
-                    batch.precision[group, vector, i] = 1.0 / spread
-                # The denoiser, whose divergence is α in turn.
-                soften_vector(batch, group, vector)
-                alpha = _average(batch.variance[at]) / spread
-                new = where(alpha < 0.99, broadcast(1.0 - damping, alpha), 0.0)
-                gain = 1.0 / maximum(1.0 - alpha, 0.01)
-                for i in range(2 * tx):
-                    r[i] += new * ((x[i] - alpha * seen[i]) * gain - r[i])
-                v += new * (spread * alpha * gain - v)
+            # The denoiser, whose divergence is α1. A prior that would be improper is not taken.
+            x1, variances = qam.posterior(r1, v1, prior)
+            alpha1 = variances.mean() / v1
+            new, gain = (
+                np.where(alpha1 < 0.99, 1 - self.damping, 0),
+                1 / np.maximum(1 - alpha1, 0.01),
+            )
+            r2 = r2 + new * ((x1 - alpha1 * r1) * gain - r2)
+            v2 = v2 + new * (v1 * alpha1 * gain - v2)
+        return Denoised(r1, v1, symbols=x1, error=variances)

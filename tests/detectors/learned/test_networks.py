@@ -1,4 +1,4 @@
-"""The layers: against their equations, the kernels and PyTorch."""
+"""The layers: against their equations, their replay and PyTorch."""
 
 import numpy as np
 import pytest
@@ -11,10 +11,10 @@ import mimodet
 from mimodet.detectors.learned.system import System
 
 RX, TX, LAYERS = 10, 6, 3
-COMPILED = ["ths", "lcgnet", "lcgnet:steps=scalar"] + [
+ALL = ["ths", "lcgnet", "lcgnet:steps=scalar"] + [
     f"prlcgnet:preconditioner={kind}" for kind in ("jacobi", "gauss-seidel", "ssor")
 ]
-ALL = [*COMPILED, "tpg", "scalable-tpg", "oampnet", "oampnet2", "mmnet-iid", "detnet"]
+ALL += ["tpg", "scalable-tpg", "oampnet", "oampnet2", "mmnet-iid", "detnet"]
 
 
 def with_random_weights(spec, qam):
@@ -31,9 +31,9 @@ def problems(order=4, vectors=3):
     return problem.but(y=problem.y / gain, H=problem.H / gain[..., None])
 
 
-@pytest.mark.parametrize("spec", COMPILED)
+@pytest.mark.parametrize("spec", ALL)
 @pytest.mark.parametrize("vectors", [3, 130])
-def test_kernels_match_the_layers(spec, vectors):
+def test_the_replay_matches_the_layers_in_numpy(spec, vectors):
     problem = problems(vectors=vectors)
     network, values = with_random_weights(spec, problem.qam)
     noise = np.full((5, vectors, 1), problem.noise_var)
@@ -47,7 +47,7 @@ def test_kernels_match_the_layers(spec, vectors):
 
 
 @pytest.mark.parametrize("spec", ["lcgnet", "prlcgnet", "prlcgnet:preconditioner=ssor"])
-def test_a_linear_network_s_filter_equals_its_layers(spec):
+def test_many_vectors_on_a_channel_get_the_answers_of_a_few(spec):
     problem = problems(vectors=300)
     network, _ = with_random_weights(spec, problem.qam)
     many, few = (

@@ -219,8 +219,9 @@ class Network(Detector):
         rx, tx = problem.H.shape[2:]
         self._running(rx, tx, problem.qam, problem.y.itemsize > 8).run(problem)
 
-    def _llr_formula(self, steps: Steps, qam: Modulation) -> Formula:
-        is_scored = self._is_scored(steps.rx, steps.tx, qam)
+    def _llr_formula(self, request: Request) -> Formula:
+        steps = Steps(request.rx, request.alphabet, request.soft)
+        is_scored = self._is_scored(request.rx, request.tx, request.qam)
         return candidates.cost_of_llrs(steps, False) if is_scored else Formula(0, 0)
 
     def _is_scored(self, rx: int, tx: int, qam: Modulation) -> bool:
@@ -241,15 +242,15 @@ class Network(Detector):
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         if Needs.STATISTICS in self._needs_for(request):
             load_statistics(batch, request, chunk)
-        has_variance = self._run_layers(batch, request, chunk)
+        running = self._running(request.rx, request.tx, request.qam, request.dtype.itemsize > 8)
+        running.fill(batch, make_problem(request, chunk))
+        if request.soft and self._is_scored(request.rx, request.tx, request.qam):
+            self._finish(batch, request)
+
+    def _finish(self, batch: Batch, request: Request) -> None:
+        """LLRs from the decision's cost, or else the estimate's variance from the beliefs."""
         if request.soft and self._is_scored(request.rx, request.tx, request.qam):
             batch.logits.values[...] = candidates.UNSEEN
             candidates.candidates_to_beliefs(batch)
-        elif not has_variance:
+        else:
             measure_variance(batch)
-
-    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> bool:
-        """Write the beliefs and the estimate. Returns whether its variance is written too."""
-        running = self._running(request.rx, request.tx, request.qam, request.dtype.itemsize > 8)
-        running.fill(batch, make_problem(request, chunk))
-        return True

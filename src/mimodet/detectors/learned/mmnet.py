@@ -6,14 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from mimodet.common.extras import require, serial_torch
-from mimodet.counting.watch import Uncounted, Watch
+from mimodet.counting.watch import Watch
 from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor, total
 from mimodet.detectors.learned.unfolded import Unfolded
-from mimodet.engine.problem import Problem
+from mimodet.engine.chunks import Chunk
+from mimodet.engine.methods import Method
+from mimodet.engine.problem import Problem, make_problem
+from mimodet.engine.replaying import BuiltInReplay
+from mimodet.engine.request import Request
+from mimodet.lanes.batch import Batch, Needs
 from mimodet.modulation.constellation import Modulation
-from mimodet.modulation.qam import QAM
+from mimodet.modulation.qam import QAM, square_qam
 from mimodet.parts.kinds import defines
 from mimodet.parts.options import Count, Positive
+from mimodet.recording.stand_ins import Obstacle
 
 LAYERS = 10
 
@@ -87,10 +93,16 @@ class MMNet(MMNetIID):
         layers = self.layers or (self._loaded.about.layers if self._loaded else LAYERS)
         return layers * 2 * tx * (rx + 1)
 
-    def _watch(self, problem: Problem, watch: Watch) -> None:
-        if self._loaded is None:
-            raise Uncounted("its training on each channel")
-        super()._watch(problem, watch)
+    def _method(self, request: Request) -> Method:
+        trains = self._loaded is None and type(self)._usual_method == BuiltInReplay.of
+        return _Fitting(self, request, Needs.ESTIMATE) if trains else super()._method(request)
+
+    def _prepared(self, request: Request, chunk: Chunk) -> tuple[Request, Chunk]:
+        H = make_problem(request, Chunk(chunk.channels, chunk.positions[:, :1]).one_wide()).H
+        trained = self._parameters(request)["channel"].view(np.complex64)[..., 0]
+        if (np.mean(abs(H - trained) ** 2, (2, 3)) > 0.5).any():
+            raise ValueError(f"H is not the channel that {self.weights} was trained for")
+        return request, chunk
 
     def _filters(self, steps: Tensor, system: System) -> Iterable[tuple[Tensor, ...]]:
         """All layers at once, since training's time goes by the number of operations."""
@@ -102,16 +114,6 @@ class MMNet(MMNetIID):
 
     def _apply(self, Theta: Tensor, system: System, residual: Tensor) -> Tensor:
         return residual @ Theta
-
-    def _parameters_for(self, problem: Problem, system: System) -> Parameters:
-        if self._loaded is None:
-            noise = np.median(problem.noise_var, 1)[:, None, None]
-            return self.fit(system.complex_H, noise, system.qam, problem.rng)
-        parameters = super()._parameters_for(problem, system)
-        trained = parameters["channel"].view(np.complex64)[..., 0]
-        if (np.mean(abs(system.complex_H - trained) ** 2, (1, 2)) > 0.5).any():
-            raise ValueError(f"H is not the channel that {self.weights} was trained for")
-        return parameters
 
     def fit(self, H: Tensor, noise: Tensor, qam: QAM, rng: np.random.Generator) -> Parameters:
         """For H [C, rx, tx] and noise [C, 1, 1]: all at once, each with parameters of its own."""
@@ -139,6 +141,25 @@ class MMNet(MMNetIID):
                 descent.descend(sum(((k.estimate - sent) ** 2).sum() for k in layers), clip=False)
         fitted = start.parameters(descent.values, system)
         return {name: values.detach().numpy() for name, values in fitted.items()}
+
+
+class _Fitting(Method):
+    """Without weights, each channel gets its own, and the layers run on plain arrays."""
+
+    def fill(self, batch: Batch, chunk: Chunk) -> None:
+        network, problem = self.detector, make_problem(self.request, chunk)
+        qam = square_qam(network.name, problem.qam)
+        system = System(np, problem.y, problem.H[:, 0], problem.noise_var[..., None], qam)
+        noise = np.median(problem.noise_var, 1)[:, None, None]
+        parameters = network.fit(system.complex_H, noise, qam, problem.rng)
+        with np.errstate(all="ignore"):  # A network that diverges is made finite afterwards.
+            layer = network.last_layer(parameters, system)
+            for name in ("estimate", "mean", "precision"):
+                getattr(batch, name).values[..., 0] = getattr(layer, name)
+        network._finish(batch, self.request)
+
+    def watch(self, problem: Problem, watch: Watch) -> None:
+        raise Obstacle("its training on each channel")
 
 
 class Start:

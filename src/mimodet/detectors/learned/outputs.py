@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
-from mimodet.detectors.learned.system import Tensor, real_vector
-from mimodet.engine.real_model import level_logits, level_moments
+from mimodet.detectors.learned.system import Tensor
+from mimodet.engine.real_model import level_logits, level_moments, real_vector
 from mimodet.modulation.qam import QAM
 
 

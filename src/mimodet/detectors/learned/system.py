@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mimodet.engine.real_model import real_matrix, real_vector
 from mimodet.modulation.qam import QAM
 
-Tensor = Any  # A NumPy array or a PyTorch tensor.
+Tensor = Any  # A NumPy array, a recording's stand-in or a PyTorch tensor.
 Parameters = Mapping[str, Tensor]  # Each has a row per layer, apart from those named in `_shared`.
 
 
@@ -35,7 +36,8 @@ class Layer(NamedTuple):
 class System:
     """C channels of unit mean gain with V vectors each. Vectors are rows, so Hx is `x @ H.mT`.
 
-    The real model has n = 2·tx coordinates, in the order re x₀, im x₀, re x₁, ...
+    The real model has n = 2·tx coordinates, in the order re x₀, im x₀, re x₁, ... A recording
+    has one vector, and no axis C.
     """
 
     xp: ModuleType  # numpy or torch
@@ -60,6 +62,8 @@ class System:
 
     def constant(self, values: Any) -> Tensor:
         like = self.noise_var
+        if self.xp is np:
+            return np.asarray(values, like.dtype)
         return self.xp.asarray(np.array(values), dtype=like.dtype, device=like.device)
 
     @cached_property
@@ -81,7 +85,7 @@ class System:
     @cached_property
     def diagonal(self) -> Tensor:
         """Of the Gram matrix, [C, 1, n]."""
-        return self.gram.diagonal(0, -2, -1)[:, None]
+        return self.gram.diagonal(0, -2, -1)[..., None, :]
 
     @cached_property
     def power(self) -> Tensor:
@@ -102,6 +106,8 @@ class System:
         if self.qam.order == 4:
             level = self.levels[1]
             return Layer(level * self.xp.tanh(level * precision * mean), mean, precision)
+        if self.xp is np:
+            return Layer(self.qam.posterior(mean, variance.clip(min=1e-9))[0], mean, precision)
         logits = precision[..., None] * self.levels * (mean[..., None] - self.levels / 2)
         weights = self.xp.exp((logits - self.xp.amax(logits, -1)[..., None]).clip(min=-50))
         return Layer(weights @ self.levels / weights.sum(-1), mean, precision)
@@ -115,12 +121,3 @@ class System:
 def total(values: Tensor) -> Tensor:
     """The sum over the last axis, which stays."""
     return values.sum(-1)[..., None]
-
-
-def real_vector(xp: ModuleType, z: Tensor) -> Tensor:
-    return xp.stack([z.real, z.imag], -1).reshape(*z.shape[:-1], -1)
-
-
-def real_matrix(xp: ModuleType, Z: Tensor) -> Tensor:
-    rows = [real_vector(xp, Z.conj()), real_vector(xp, 1j * Z.conj())]
-    return xp.stack(rows, -2).reshape(*Z.shape[:-2], -1, 2 * Z.shape[-1])

@@ -3,18 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from mimodet.detectors.learned.system import Layer, Parameters, System
-from mimodet.detectors.learned.unfolded import CompiledNetwork
-from mimodet.detectors.message_passing.hs import relax
-from mimodet.lanes.batch import Batch
+from mimodet.detectors.learned.unfolded import Unfolded
 from mimodet.modulation.constellation import Modulation
 from mimodet.modulation.qam import check_qpsk
 
 
 @dataclass(frozen=True)
-class THS(CompiledNetwork):
+class THS(Unfolded):
     """Trainable Hubbard-Stratonovich: hs with ζ, η and β learned for each layer. For QPSK.
 
     Takabe and Abe, "Hubbard-Stratonovich Detector for Simple Trainable MIMO Signal Detection",
@@ -35,12 +31,8 @@ class THS(CompiledNetwork):
         matched = 2**0.5 * system.matched  # For ±1 symbols.
         u, gradient = 0, matched
         for zeta, eta, beta in zip(*(parameters[k] for k in ("zeta", "eta", "beta")), strict=True):
-            u = zeta * u + eta * gradient
+            u = zeta * u + eta * gradient  # eq. 17
             field = beta * u
-            s = system.xp.tanh(field)
+            s = system.xp.tanh(field)  # eq. 18
             yield Layer(s, field, 2.0, scale=0.5**0.5)
             gradient = matched - s @ system.gram
-
-    def _apply(self, batch: Batch, parameters: Parameters) -> None:
-        layers = np.stack([parameters[k] for k in ("zeta", "eta", "beta")], 1, dtype=float)
-        relax(batch, layers, len(layers))

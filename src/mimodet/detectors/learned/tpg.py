@@ -38,8 +38,8 @@ class ScalableTPG(Unfolded):
         received = 2**0.5 * received  # For ±1 symbols.
         s, gradient = 0, received
         for gamma, theta in zip(parameters["gamma"], parameters["theta"], strict=True):
-            field = (s + gamma * gradient) / abs(theta)
-            s = system.xp.tanh(field)
+            field = (s + gamma * gradient) / abs(theta)  # eq. 5
+            s = system.xp.tanh(field)  # eq. 6
             yield Layer(s, field, 2.0, scale=0.5**0.5)
             gradient = received - s @ response
 
@@ -60,7 +60,7 @@ class TPG(ScalableTPG):
 
     def _filtered(self, parameters: Parameters, system: System) -> tuple[Tensor, Tensor]:
         H, solve = system.complex_H, system.xp.linalg.solve
-        size = min(H.shape[1:])
+        size = min(H.shape[-2:])
         loading = (abs(parameters["alpha"]) + 1e-5 * system.n) * system.constant(np.eye(size))
         if size == system.rx:  # W has two forms. Take the one with the smaller inverse.
             W = solve(H @ H.conj().mT + loading, H).conj().mT

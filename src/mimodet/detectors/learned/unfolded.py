@@ -1,4 +1,4 @@
-"""Networks whose layers run under NumPy and PyTorch alike, so that NumPy can detect with them."""
+"""Networks whose layers are one text, which PyTorch trains and a recording replays."""
 
 import math
 from collections import deque
@@ -9,20 +9,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from mimodet.common.extras import require
-from mimodet.counting.watch import Watch
 from mimodet.detectors.learned.base import Network
-from mimodet.detectors.learned.system import Layer, Parameters, System
-from mimodet.engine.base import Detector, LaneDetector
-from mimodet.engine.chunks import Chunk, Chunking
-from mimodet.engine.problem import Problem, make_problem
+from mimodet.detectors.learned.system import Layer, Parameters, System, Tensor
+from mimodet.engine.estimate import Denoised
 from mimodet.engine.request import Request
 from mimodet.files.weights import About, Weights
-from mimodet.lanes.batch import Batch, Needs
+from mimodet.lanes.batch import Needs
 from mimodet.modulation.constellation import Modulation
-from mimodet.modulation.qam import QAM, square_qam
+from mimodet.modulation.qam import QAM
 from mimodet.parts.kinds import defines
 from mimodet.parts.specs import write
-from mimodet.recording.copies import Copier
 
 if TYPE_CHECKING:
     import torch
@@ -88,57 +84,23 @@ class Unfolded(Network):
     def last_layer(self, parameters: Parameters, system: System) -> Layer:
         return deque(self.forward(parameters, system), maxlen=1)[0]
 
-    def _parameters_for(self, problem: Problem, system: System) -> Parameters:
-        return self.parameters(system.rx, system.n // 2, system.qam)
+    def detect(
+        self, y: Tensor, H: Tensor, noise_var: Tensor, qam: QAM, parameters: Any = None
+    ) -> Denoised:
+        system = System(np, y[None], H, np.reshape(noise_var, (1, 1)), qam)
+        layer = self.last_layer(parameters or self.parameters(len(y), H.shape[1], qam), system)
+        variance = np.ravel(1 / layer.precision)
+        return Denoised(layer.mean.ravel(), variance, symbols=layer.estimate.ravel())
+
+    def _parameters(self, request: Request) -> dict[str, Tensor]:
+        return dict(self.parameters(request.rx, request.tx, request.qam))
 
     def _parameter_count(self, rx: int, tx: int, qam: Modulation) -> int | None:
         layers = self.layers or self.weights_for(rx, tx, qam).about.layers
         return sum(map(math.prod, self.shapes(rx, tx, layers).values()))
-
-    def _watch(self, problem: Problem, watch: Watch) -> None:
-        y, H, noise = watch.wrap([problem.y, problem.H[:, 0], problem.noise_var[..., None]])
-        system = System(Copier(watch).seen(np), y, H, noise, square_qam(self.name, problem.qam))
-        self.last_layer(self.parameters(system.rx, system.n // 2, system.qam), system)
 
     def _is_scored(self, rx: int, tx: int, qam: Modulation) -> bool:
         return self._saturates
 
     def _soft_needs(self, request: Request) -> Needs:
         return Needs.NOTHING
-
-    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> bool:
-        problem = make_problem(request, chunk)
-        qam = square_qam(self.name, problem.qam)
-        system = System(np, problem.y, problem.H[:, 0], problem.noise_var[..., None], qam)
-        parameters = self._parameters_for(problem, system)
-        parameters = {k: v.astype(request.real_dtype, copy=False) for k, v in parameters.items()}
-        with np.errstate(all="ignore"):  # A network that diverges is made finite afterwards.
-            layer = self.last_layer(parameters, system)
-            for name in ("estimate", "mean", "precision"):
-                getattr(batch, name).values[..., 0] = getattr(layer, name)
-        return False
-
-
-@dataclass(frozen=True)
-class CompiledNetwork(Unfolded, LaneDetector):
-    """A network with a kernel too. Where many vectors share a channel, BLAS beats the lanes."""
-
-    def _apply(self, batch: Batch, parameters: Parameters) -> None:
-        raise NotImplementedError
-
-    def _in_lanes(self, request: Request) -> bool:
-        return request.sharing < 128
-
-    def _needs_for(self, request: Request) -> Needs:
-        return super()._needs_for(request) | (
-            Needs.STATISTICS if self._in_lanes(request) else Needs.NOTHING
-        )
-
-    def _chunking(self, request: Request) -> Chunking:
-        return (LaneDetector if self._in_lanes(request) else Detector)._chunking(self, request)
-
-    def _run_layers(self, batch: Batch, request: Request, chunk: Chunk) -> bool:
-        if not self._in_lanes(request):
-            return super()._run_layers(batch, request, chunk)
-        self._apply(batch, self.parameters(request.rx, request.tx, request.qam))
-        return False

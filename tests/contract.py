@@ -30,6 +30,7 @@ CONSTELLATIONS = {
     "mixed": [PSK(2), QAM(16), PSK(8)],
 }
 TAKE_ANY = ["mf", "zf", "lmmse", "sic", "ep", "mmse-pic", "amp", "vamp", "kbest", "sphere", "auto"]
+TAKE_ANY += ["dep", "kaczmarz"]
 
 _OPTIONS = {"hs": {"eta": 0.01}, "mmnet": {"steps": 1, "layers": 2}, "erts": {"restarts": 20}}
 _OPTIONS["langevin"] = {"steps": 10, "runs": 6}

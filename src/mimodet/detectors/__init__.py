@@ -10,10 +10,12 @@ from mimodet.detectors.learned.oampnet2 import OAMPNet2
 from mimodet.detectors.learned.ths import THS
 from mimodet.detectors.learned.tpg import TPG, ScalableTPG
 from mimodet.detectors.linear.cg import CG
+from mimodet.detectors.linear.kaczmarz import Kaczmarz
 from mimodet.detectors.linear.lmmse import LMMSE, ZF
 from mimodet.detectors.linear.mf import MF
 from mimodet.detectors.linear.stationary import SOR, GaussSeidel, Jacobi, Richardson
 from mimodet.detectors.message_passing.amp import AMP
+from mimodet.detectors.message_passing.dep import DEP
 from mimodet.detectors.message_passing.ep import EP
 from mimodet.detectors.message_passing.hs import HS
 from mimodet.detectors.message_passing.iga import IGA
@@ -25,21 +27,25 @@ from mimodet.detectors.sampling.gibbs import Gibbs
 from mimodet.detectors.sampling.irsd import IRSD
 from mimodet.detectors.sampling.langevin import Langevin
 from mimodet.detectors.sampling.mgs import AMGS, MGS, MGSMR, SMGS
+from mimodet.detectors.sampling.mhgd import MHGD
 from mimodet.detectors.search.erts import ERTS
 from mimodet.detectors.search.kbest import KBest
 from mimodet.detectors.search.lattice import Lattice
 from mimodet.detectors.search.sic import SIC
 from mimodet.detectors.search.sphere import Sphere
 from mimodet.engine.base import BudgetWarning, Detector
+from mimodet.engine.checks import SpeedWarning
 from mimodet.engine.detection import Detection
+from mimodet.engine.estimate import Estimate
 from mimodet.engine.noise import AmbiguityWarning
-from mimodet.engine.problem import Estimate, Problem
+from mimodet.engine.problem import Problem
 from mimodet.parts.kinds import Kind
 
 __all__ = [
     "AMGS",
     "AMP",
     "CG",
+    "DEP",
     "EP",
     "ERTS",
     "HS",
@@ -49,6 +55,7 @@ __all__ = [
     "MF",
     "MGS",
     "MGSMR",
+    "MHGD",
     "MMSEPIC",
     "SDR",
     "SIC",
@@ -71,6 +78,7 @@ __all__ = [
     "Gibbs",
     "Jacobi",
     "KBest",
+    "Kaczmarz",
     "Langevin",
     "Lattice",
     "LcgNet",
@@ -82,6 +90,7 @@ __all__ = [
     "Problem",
     "Richardson",
     "ScalableTPG",
+    "SpeedWarning",
     "Sphere",
 ]
 

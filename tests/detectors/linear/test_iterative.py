@@ -65,3 +65,13 @@ def test_a_diverging_iteration_stays_finite(spec):
     assert np.mean(found.indices != problem.sent) > 0.5
     assert np.isfinite(found.llr).all()
     assert np.isfinite(found.estimate).all()
+
+
+def test_kaczmarz_ends_at_the_lmmse_solution():
+    problem = case(24, 6, 40, 12)
+    found = problem.run("kaczmarz:iterations=60")
+    A = problem.H.conj().mT @ problem.H + problem.noise_var * np.eye(6)
+    x = np.linalg.solve(A, problem.H.conj().mT @ problem.y[..., None])[..., 0]
+    gains = 1 - problem.noise_var * np.linalg.inv(A).diagonal(0, 1, 2).real
+    np.testing.assert_allclose(found.estimate, x / gains, atol=0.02)
+    assert problem.ser("kaczmarz:iterations=1") > 3 * problem.ser("kaczmarz")

@@ -82,3 +82,16 @@ def test_vamp_on_a_few_large_problems():
     found = problem.run("vamp:iterations=3,demapping=app", soft=True).llr[0]
     logits = reference.vamp(problem.y[0], problem.H[0], problem.noise_var, problem.qam, 3, 0.3)
     np.testing.assert_allclose(found, reference.llrs(logits, problem.qam, True), rtol=1e-5)
+
+
+def test_dep_on_one_subarray_is_vamp():
+    problem = case(24, 16, 400, 16)
+    ours, theirs = (
+        problem.run(f"{d}iterations=4,damping=0") for d in ("dep:subarrays=1,", "vamp:")
+    )
+    assert np.mean(ours.indices != theirs.indices) < 0.002
+
+
+def test_dep_loses_little_by_its_subarrays():
+    problem = case(64, 16, 1500, 8)
+    assert problem.ser("dep:subarrays=8") < 1.15 * problem.ser("ep") < 0.9 * problem.ser("lmmse")

@@ -79,3 +79,11 @@ def test_restarts_come_close_to_ml():
 def test_an_option_without_effect_is_refused():
     with pytest.raises(ValueError, match="omega has an effect only with"):
         case(4, 2, 1, 10).run("irsd:omega=1.2")
+
+
+def test_mhgd_finds_the_ml_vector_more_often_the_longer_it_runs():
+    problem = case(8, 8, 600, 12, 4)
+    best = problem.run("sphere").indices
+    specs = "lmmse", "mhgd", "mhgd:iterations=32"
+    missed = [np.mean((problem.run(spec).indices != best).any(1)) for spec in specs]
+    assert missed[0] > 10 * missed[1] > 20 * missed[2]

@@ -18,6 +18,7 @@ test: .venv/dev-installed
 	OMP_NUM_THREADS=1 MIMODET_THREADS=2 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 bench: .venv/dev-installed
+	$(INSTALL) '.[bench]'
 	$(BIN)/python -m benchmarks $(ONLY) $(FLAGS)
 
 weights: .venv/dev-installed

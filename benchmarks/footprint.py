@@ -8,7 +8,7 @@ import time
 
 import psutil
 
-from benchmarks.release import variables
+from benchmarks.release import VERSION_0_2, variables
 from benchmarks.tables import ratio, row
 
 SWEEP = "simulate --rx 64 --tx 32 --qam 16 --snr 12 -d lmmse -d ep --vectors"
@@ -57,5 +57,5 @@ def first():
     for name, line in lines.items():
         with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
             ours, later = (_run(line, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
-            theirs = _run(line, **variables() | {"NUMBA_CACHE_DIR": other})[0]
+            theirs = _run(line, **variables(VERSION_0_2) | {"NUMBA_CACHE_DIR": other})[0]
         row(name, ours, theirs, ratio(theirs, ours), later)

@@ -46,10 +46,10 @@ class Inputs:
         return float(np.mean(np.asarray(indices) != self.sent[: len(indices)]))
 
 
-def inputs(rx, tx, count, snr=14, order=16, shared=False, channel="rayleigh"):
+def inputs(rx, tx, count, snr=14, order=16, shared=False, channel="rayleigh", seed=0):
     """complex64 problems: a new channel per vector, or one for all."""
-    rng, qam, noise_var = np.random.default_rng(0), mimodet.QAM(order), tx / 10 ** (snr / 10)
-    H = mimodet.channels.channel(channel).draw(1 if shared else count, rx, tx)
+    rng, qam, noise_var = np.random.default_rng(seed), mimodet.QAM(order), tx / 10 ** (snr / 10)
+    H = mimodet.channels.channel(channel).draw(1 if shared else count, rx, tx, seed=seed)
     H = H[0] if shared else H
     sent = rng.integers(order, size=(count, tx))
     noise = rng.normal(scale=(noise_var / 2) ** 0.5, size=(count, rx, 2)).view(complex)[..., 0]

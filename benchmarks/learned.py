@@ -1,11 +1,14 @@
 """The networks beside plain eager PyTorch with the same weights."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
 import mimodet
 from benchmarks.core import ours
 from benchmarks.harness import best_batch, inputs, race
+from benchmarks.peers import torch_lmmse
 from benchmarks.sgemm import for_products, of_sgemm
 from benchmarks.tables import ratio, row
 from mimodet.detectors.learned.system import System
@@ -66,6 +69,29 @@ def inference():
             kind = "shared" if shared else "new"
             used = of_sgemm(for_products(rx, tx, len(weights["beta"]) - 1, shared), we)
             row(f"`{spec}`", f"{rx}×{tx}", kind, we, they, ratio(they, we), used, f"{same:.2%}")
+
+
+def shared():
+    """Eight channels with 1,000 vectors each. PyTorch takes one channel in each call."""
+    row("detector", "rx×tx", "mimodet µs", "PyTorch µs", "ratio")
+    cases = [("lmmse", rx, tx, 14, 16) for rx, tx in ((16, 8), (64, 32), (256, 32))]
+    for spec, rx, tx, snr, order in [*cases, ("ths", 32, 50, 20, 4), ("ths", 96, 150, 20, 4)]:
+        detector, parts = mimodet.detector(spec), []
+        for seed in range(8):
+            parts.append(data := inputs(rx, tx, 1000, snr, order, shared=True, seed=seed))
+        y, H = np.stack([part.y for part in parts]), np.stack([part.H[None] for part in parts])
+        if spec == "lmmse":
+            calls = [torch_lmmse(part) for part in parts]
+        else:
+            weights = {k: torch.tensor(v) for k, v in detector.parameters(rx, tx, data.qam).items()}
+            calls = [partial(_ths_bits, part, weights) for part in parts]
+        mine = partial(detector, y, H, data.noise_var, data.qam)
+        we, they = race((mine, 8000), (lambda calls=calls: [call() for call in calls], 8000))
+        row(f"`{spec}`", f"{rx}×{tx}", we, they, ratio(they, we))
+
+
+def _ths_bits(data, weights):
+    return _ths(_statistics(data), data.noise_var, **weights) < 0
 
 
 def adaptation():

@@ -1,4 +1,4 @@
-"""The last release as a peer: installed from git, and run in a process of its own, as we are."""
+"""An earlier commit as a peer: installed from git, and run in a process of its own, as we are."""
 
 import os
 import pickle
@@ -7,25 +7,27 @@ import subprocess
 import sys
 from pathlib import Path
 
-COMMIT = "d190220"
+VERSION_0_2 = "d190220"
+WITH_KERNELS = "564d5c9"  # The last with a hand-written kernel for each detector.
 _ROOT = Path(__file__).parent.parent
+_PATH = os.pathsep.join(map(str, [_ROOT, *sys.path]))  # For the classes of other benchmarks.
 
 
-def variables():
-    """The environment in which `import mimodet` finds the release."""
-    folder = Path(sys.prefix, f"release-{COMMIT}")
+def variables(commit):
+    """The environment in which `import mimodet` finds that commit."""
+    folder = Path(sys.prefix, f"release-{commit}")
     if not folder.exists():
         install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
-        subprocess.run([*install, folder, f"git+{_ROOT.as_uri()}@{COMMIT}"], check=True)
+        subprocess.run([*install, folder, f"git+{_ROOT.as_uri()}@{commit}"], check=True)
     return os.environ | {"PYTHONPATH": str(folder)}
 
 
 class Side:
     """A process that runs the functions of benchmarks/work.py."""
 
-    def __init__(self, is_release):
+    def __init__(self, commit=None):
         line, pipe = [sys.executable, Path(__file__).with_name("work.py")], subprocess.PIPE
-        environment = variables() if is_release else None
+        environment = variables(commit) if commit else os.environ | {"PYTHONPATH": _PATH}
         self._process = subprocess.Popen(line, stdin=pipe, stdout=pipe, env=environment)
 
     def __call__(self, name, *arguments):

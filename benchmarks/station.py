@@ -10,7 +10,7 @@ import numpy as np
 import mimodet
 from benchmarks import work
 from benchmarks.harness import inputs
-from benchmarks.release import Side, in_turns
+from benchmarks.release import VERSION_0_2, Side, in_turns
 from benchmarks.tables import ratio, row, share
 from mimodet.coding.multiplex import Multiplex
 from mimodet.nr import carrier
@@ -73,7 +73,7 @@ def station():
         "its lost blocks",
         "new `Grid` over the same",
     )
-    with Side(False) as ours, Side(True) as release:
+    with Side() as ours, Side(VERSION_0_2) as release:
         for sizes in CASES + OTHERS:
             # The release knows no layers, so each is a user of its own there.
             case, apart = _case(*sizes), _case(*sizes[:3], [1] * sum(sizes[3]))
@@ -149,8 +149,8 @@ def massive():
         "slots": 1,
     }
     seconds, memory = [], []
-    for is_release in (False, True):
-        with Side(is_release) as side:
+    for commit in (None, VERSION_0_2):
+        with Side(commit) as side:
             side("time", side("prepare", 1, "sweep", link | {"snr": -5, "grid": "48"}), 0)
             before = side("peak")
             seconds.append(
@@ -175,7 +175,7 @@ def small():
         "`ep`": (count, "vectors", "ep", data.y, data.H, data.noise_var),
         "A sweep of `lmmse` and `ep`": (3 * count, "sweep", settings),
     }
-    with Side(False) as ours, Side(True) as release:
+    with Side() as ours, Side(VERSION_0_2) as release:
         for name, (vectors, *job) in jobs.items():
             seconds = in_turns({side: (side, None, *job) for side in (ours, release)}, 7)[0]
             new, old = (1e6 * seconds[side] / vectors for side in (ours, release))

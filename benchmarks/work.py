@@ -40,8 +40,8 @@ def carrier(case, detector, together=False):
     return lambda: int(sum(np.sum(b.failed) for y, slot in calls for b in receive(y, users, slot)))
 
 
-def vectors(spec, y, H, noise_var):
-    detector, qam = mimodet.detector(spec), mimodet.QAM(16)
+def vectors(spec, y, H, noise_var, order=16):
+    detector, qam = mimodet.detector(spec) if isinstance(spec, str) else spec, mimodet.QAM(order)
     return lambda: len(detector(y, H, noise_var, qam).indices)
 
 

@@ -112,7 +112,7 @@ def test_list(command):
     assert all(f"  {name} " in out for name in [*mimodet.detector_names(), "kronecker"])
     assert len(out.splitlines()) <= 30
     assert max(map(len, out.splitlines())) <= 80
-    assert re.search(r"Message passing +amp +ep ", out)
+    assert re.search(r"Message passing +amp +dep +ep ", out)
     assert re.search(
         r"Your own +neumann", command("list --plugin", ROOT / "examples/own_detector.py")[0]
     )

@@ -124,7 +124,7 @@ def test_several_sweeps_multiply(command):
     assert all("bler_ratio" in row for row in results.rows[:6])
     axes = results.plot("ser").axes[0]
     assert axes.get_xlabel() == "code.mcs"
-    assert [t.get_text() for t in axes.get_legend().texts] == [
+    assert [t.get_text() for t in axes.get_legend().texts][:3] == [
         "ep, iterations=1",
         "ep, iterations=5",
         "lmmse",

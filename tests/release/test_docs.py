@@ -103,10 +103,13 @@ def test_the_citation_has_this_version():
     assert f"\nversion: {mimodet.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-def test_the_walkthrough_shows_the_example_which_tends_to_lmmse(command):
+def test_the_walkthrough_shows_the_examples():
     page = (ROOT / "docs/walkthrough.md").read_text(encoding="utf-8")
-    for name in ("detector", "network"):
+    for name in ("ep", "network"):
         assert (ROOT / f"examples/own_{name}.py").read_text().split("\n\n", 1)[1] in page
+
+
+def test_the_batched_example_tends_to_lmmse(command):
     command("list neumann --plugin", ROOT / "examples/own_detector.py")
     problem = case(128, 4, 9, 10, vectors=3)
     expected = problem.run("lmmse:unbiased=false").estimate

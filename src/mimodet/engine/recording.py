@@ -38,9 +38,7 @@ class Form(NamedTuple):
     width: int
     shares_channel: bool = False  # Whether all lanes have the same channel and noise.
     is_definite: bool = True  # Whether Hermitian matrices are taken to be positive definite.
-    most_answers: int = (
-        64  # That a vector may end with. A long loop is recorded only as far as needed.
-    )
+    most_answers: int = 64  # A long loop is recorded only as far as its vectors need.
 
 
 @dataclass(eq=False)
@@ -54,10 +52,8 @@ class Recording:
     @cached_property
     def needs(self) -> Needs:
         """The arrays of a Batch that it reads and writes. Hᴴy alone comes cheaply along with H."""
-        arrays, optional = (
-            self.program.arrays,
-            OPTIONAL | {"spent": Needs.SPENT, "unsure": Needs.UNSURE},
-        )
+        arrays = self.program.arrays
+        optional = OPTIONAL | {"spent": Needs.SPENT, "unsure": Needs.UNSURE}
         needs = Needs(sum(need.value for name, need in optional.items() if name in self.outputs))
         if "gram" in arrays or ("matched" in arrays and "H" not in arrays):
             needs |= Needs.STATISTICS

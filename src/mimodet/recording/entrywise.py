@@ -41,10 +41,10 @@ def _add(tape: Tape, a: Numbers, b: Numbers) -> Numbers:
 
 def _scaling(operate: Callable[..., Numbers], tape: Tape, a: Numbers, b: Numbers) -> Numbers:
     result = operate(tape, a, b)
-    if operate is arithmetic.multiply and a.ndim == 0:
+    if operate is arithmetic.multiply and a.size < b.size:
         a, b = b, a
-    if a.ndim == 2 and b.ndim == 0:
-        products.scale_implicit(tape, a, result, lambda columns: operate(tape, columns, b))
+    if a.ndim == 2 and a.shape == result.shape and b.size < a.size:
+        products.scale_implicit(tape, a, result, partial(operate, tape), b.copy())
     return result
 
 

@@ -166,11 +166,15 @@ def make_implicit(tape: Tape, matrix: Numbers, multiplier: Multiplier) -> None:
 
 
 def scale_implicit(
-    tape: Tape, matrix: Numbers, scaled: Numbers, scale: Callable[[Numbers], Numbers]
+    tape: Tape, matrix: Numbers, scaled: Numbers, scale: Callable[..., Numbers], factors: Numbers
 ) -> None:
-    """A multiple of an implicit matrix is implicit too."""
-    if multiplier := tape.known.get(("implicit", key_of(matrix))):
-        make_implicit(tape, scaled, lambda columns: scale(multiplier(columns)))
+    """An implicit matrix stays so with one factor for all entries, for each row or each column."""
+    if not (multiplier := tape.known.get(("implicit", key_of(matrix)))):
+        return
+    if factors.ndim and factors.shape[-1] > 1:
+        make_implicit(tape, scaled, lambda x: multiplier(scale(x, factors.reshape(-1, 1))))
+    else:
+        make_implicit(tape, scaled, lambda x: scale(multiplier(x), factors))
 
 
 def _put_off(tape: Tape, result: Numbers, a: Numbers, b: Numbers) -> None:

@@ -22,6 +22,7 @@ from mimodet.engine.samples import Sample
 from mimodet.impairments.base import Cell, Impairment
 from mimodet.lanes.random import make_key
 from mimodet.links.bounds import Bound
+from mimodet.links.flat_signal import received, symbols_of
 from mimodet.links.scores import Scores
 from mimodet.links.transmission import Transmission
 from mimodet.modulation.constellation import Modulation, PerStream, by_stream
@@ -101,7 +102,7 @@ class Link:
             | ({Use.CSI_ERROR} if self.csi_error else set())
         )
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.complex64 if self.precision == "single" else np.complex128)
 
@@ -136,7 +137,7 @@ class Link:
     def slots_per_draw(self) -> int:
         return 1
 
-    @property
+    @cached_property
     def block(self) -> int:
         """Draws per task. Stopping rules are applied at multiples of this."""
         most = 8192 if self.code else 2048  # A coded task makes many calls that wait for the GIL.
@@ -161,14 +162,18 @@ class Link:
         return []
 
     def noise_var(self, point: float) -> float:
-        return self._noise_at_0_db(self.axis) * 10 ** (-point / 10)
+        return self._noise_at_point_0 * 10 ** (-point / 10)
+
+    @cached_property
+    def _noise_at_point_0(self) -> float:
+        return self._noise_at_0_db(self.axis)
 
     def known_noise_var(self, point: float, more: Any = 0.0, uses_H: bool = True) -> Any:
         """What detectors are told, if impairments add so much `more`."""
         told = (self.noise_var(point) + more) * 10 ** (self.noise_error / 10)
         return told + (self.csi_aware and uses_H) * self.error_power
 
-    @property
+    @cached_property
     def error_power(self) -> float:
         """What the error in H adds to each antenna's noise."""
         return self.csi_error * sum(qam.energy for qam in self.streams)
@@ -266,9 +271,12 @@ class Link:
 
     def random_symbols(self, draws: Draws, length: int) -> Numbers:
         """Their indices, `[count, length, tx]`."""
-        shifts = np.array([32 - qam.bits_per_symbol for qam in self.streams], np.uint32)
         words = draws.words("symbols", length, self.tx)
-        return (words >> (shifts if isinstance(self.qam, PerStream) else shifts[0])).view(np.int32)
+        if isinstance(self.qam, PerStream):
+            words >>= np.array([32 - qam.bits_per_symbol for qam in self.streams], np.uint32)
+        else:
+            words >>= 32 - self.qam.bits_per_symbol
+        return words.view(np.int32)
 
     def with_powers(self, H: Numbers) -> Numbers:
         """In this link's precision. The last axis is tx."""
@@ -278,9 +286,9 @@ class Link:
     def transmit(self, point: float, draws: Draws, indices: Numbers, H: Numbers) -> Transmission:
         """Send `indices` [C, V, tx] over `H` [C, rx, tx]."""
         length, noise_var, H = indices.shape[1], self.noise_var(point), self.with_powers(H)
-        x = self.qam.to_symbols(indices, self.dtype)
+        x = symbols_of(indices, self.qam, self.dtype)
         noise = draws.normal("noise", length, self.rx).astype(self.dtype, copy=False)
-        noise *= noise_var**0.5
+        noise.view(noise.real.dtype)[...] *= noise_var**0.5
         known_H = H
         if self.csi_error:
             known_H = H + self.csi_error**0.5 * draws.normal("estimation error", self.rx, self.tx)
@@ -290,7 +298,7 @@ class Link:
             x=x,
             H=H[:, None],
             noise=noise,
-            y=x @ H.mT + noise,
+            y=received(H, x, noise),
             noise_var=noise_var,
             known_H=known_H[:, None],
             known_noise_var=self.known_noise_var(point),

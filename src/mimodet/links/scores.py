@@ -1,7 +1,6 @@
 """A receiver's errors, for each independent unit of a link."""
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from operator import add
 from typing import Any, NamedTuple
 
@@ -12,7 +11,8 @@ from mimodet.common.arrays import Numbers, read_only
 from mimodet.engine.detection import Detection
 from mimodet.engine.ledger import Spent
 from mimodet.lanes.maths import count_bits
-from mimodet.modulation.constellation import Modulation, by_stream
+from mimodet.links.flat_signal import points_by_stream
+from mimodet.modulation.constellation import by_stream
 from mimodet.runtime.compile import kernel
 
 
@@ -73,36 +73,30 @@ def _per_stream(counts: Numbers, units: int, trials_each: Numbers) -> ByStream:
 
 def score_symbols(sent: Numbers, found: Detection, seconds: float, units: int) -> Scores:
     """Against the indices that were `sent`."""
-    tx, points = sent.shape[-1], _points(found.qam, sent.shape[-1], found.estimate.dtype)
+    tx = sent.shape[-1]
     by_unit = [
-        np.ascontiguousarray(own, dtype).reshape(units, -1, tx)
-        for own, dtype in ((sent, np.int32), (found.indices, np.int32), (found.estimate, None))
+        np.ascontiguousarray(array, dtype).reshape(units, -1, tx)
+        for array, dtype in ((sent, np.int32), (found.indices, np.int32), (found.estimate, None))
     ]
-    errors, vectors, squared = np.zeros((2, tx, units)), np.zeros(units, int), np.zeros(units)
-    _count(read_only(by_unit[0]), by_unit[1], by_unit[2], points, errors, vectors, squared)
+    errors, counts, squared = np.zeros((2, tx, units)), np.empty((3, units), int), np.empty(units)
+    points = points_by_stream(found.qam, tx, found.estimate.dtype)
+    _count(read_only(by_unit[0]), by_unit[1], by_unit[2], points, errors, counts, squared)
     each = by_unit[0].shape[1]
+    bits = [each * qam.bits_per_symbol for qam in by_stream(found.qam, tx)]
     measures = {
-        "vector": PerUnit(vectors, each),
+        "bit": PerUnit(counts[0], sum(bits)),
+        "symbol": PerUnit(counts[1], each * tx),
+        "vector": PerUnit(counts[2], each),
         "squared_error": PerUnit(squared / _energy(found), each * tx),
     }
     for name, values in (("work", found.work), ("cut_short", found.cut_short)):
         if values is not None:
             measures[name] = per_unit(values, units)
-    bits = np.array([qam.bits_per_symbol for qam in by_stream(found.qam, tx)])
     streams = {
-        "bit": ByStream(errors[0], each * bits),
-        "symbol": ByStream(errors[1], np.full(tx, each)),
+        "bit": ByStream(errors[0], np.array(bits)),
+        "symbol": ByStream(errors[1], np.array([each] * tx)),
     }
-    return Scores(units, seconds).adding_streams(**streams).adding(measures)
-
-
-@lru_cache(maxsize=16)
-def _points(qam: Modulation, tx: int, dtype: np.dtype[Any]) -> Numbers:
-    """[tx, order]"""
-    points = np.zeros((tx, qam.order), dtype)
-    for row, own in zip(points, by_stream(qam, tx), strict=True):
-        row[: own.order] = own.points
-    return points
+    return Scores(units, seconds, measures, streams)
 
 
 @kernel
@@ -112,23 +106,33 @@ def _count(
     estimate: Numbers,
     points: Numbers,
     errors: Numbers,
-    vectors: Numbers,
+    counts: Numbers,
     squared: Numbers,
 ) -> None:
-    """From [units, vectors, tx]. `errors` [2, tx, units] gets those of the bits and the symbols."""
-    for unit in range(len(sent)):
+    """From [units, vectors, tx] to the wrong bits, symbols and vectors, `counts` [3, units].
+
+    `errors` [2, tx, units] gets the bits and symbols of each stream.
+    """
+    # Numba tests every signed index for being negative, which took a third of the time.
+    units, each, tx = np.uint64(len(sent)), np.uint64(sent.shape[1]), np.uint64(sent.shape[2])
+    for unit in range(units):
         total = 0.0
-        for v in range(sent.shape[1]):
-            any_wrong = 0
-            for t in range(sent.shape[2]):
-                miss = estimate[unit, v, t] - points[t, sent[unit, v, t]]
+        bits = symbols = vectors = 0
+        for v in range(each):
+            differences = 0
+            for t in range(tx):
+                miss = estimate[unit, v, t] - points[t, np.uint32(sent[unit, v, t])]
                 total += miss.real * miss.real + miss.imag * miss.imag
-                wrong = sent[unit, v, t] ^ found[unit, v, t]
-                if wrong:
-                    errors[0, t, unit] += count_bits(wrong)
-                    errors[1, t, unit] += 1
-                    any_wrong = 1
-            vectors[unit] += any_wrong
+                differences |= sent[unit, v, t] ^ found[unit, v, t]
+            if not differences:
+                continue
+            vectors += 1
+            for t in range(tx):
+                wrong = count_bits(sent[unit, v, t] ^ found[unit, v, t])
+                errors[0, t, unit] += wrong
+                errors[1, t, unit] += wrong > 0
+                bits, symbols = bits + wrong, symbols + (wrong > 0)
+        counts[0, unit], counts[1, unit], counts[2, unit] = bits, symbols, vectors
         squared[unit] = total
 
 

@@ -1,6 +1,6 @@
 """What was sent and received, and what of it a receiver knows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,15 @@ class Transmission:
     known_noise_var: Any  # A number, or [C, 1].
     seed: int
     placement: Placement
+    # By `soft`, the request without a prior, which all detectors share.
+    _requests: dict[bool, Request] = field(default_factory=dict, init=False, repr=False)
 
     def request(self, soft: bool = False, prior: Numbers | None = None) -> "LinkRequest":
-        known = self.known_H, self.known_noise_var
-        request = make_request(self.y, *known, self.qam, soft, prior, self.seed, self.placement)
+        if prior is not None or (request := self._requests.get(soft)) is None:
+            known = self.known_H, self.known_noise_var
+            request = make_request(self.y, *known, self.qam, soft, prior, self.seed, self.placement)
+        if prior is None:
+            self._requests[soft] = request
         return LinkRequest(**vars(request), sent=self)
 
     def select(self, draws: Numbers) -> "Transmission":

@@ -18,6 +18,7 @@ from mimodet.receivers.blocks.base import BlockReceiver, Method
 from mimodet.receivers.blocks.registry import as_method
 from mimodet.receivers.blocks.stale import Stale
 from mimodet.runtime.clock import working_time
+from mimodet.runtime.stages import CHANNELS, Stage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,8 @@ class BlockLink(Link):
         return as_method(detector)
 
     def _run(self, point: float, draws: Draws, receivers: list[Any]) -> list[Scores]:
-        (H,) = self.channel._series(draws, self.channels_per_draw)
+        with Stage(CHANNELS):
+            (H,) = self.channel._series(draws, self.channels_per_draw)
         indices, messages = self.data(draws, self.data_blocks)
         shape = self.pilot_blocks, self.frame.length, self.tx
         pilots = draws.integers("pilots", self.qam.order, *shape)[0].astype(np.int32)
@@ -90,9 +92,10 @@ class BlockLink(Link):
         H = sent.known_H if uses_H else sent.H  # It then takes only a scale from H.
         noise_var = self.known_noise_var(point, uses_H=uses_H)
         receiver = BlockReceiver(method, self.frames, noise_var, seed)
-        for j in range(first):
-            receiver.pilot(sent.y[j], sent.indices[j], H[j, 0])
-        blocks = [receiver.data(y) for y in sent.y[first:]]
+        with Stage(id(method)):
+            for j in range(first):
+                receiver.pilot(sent.y[j], sent.indices[j], H[j, 0])
+            blocks = [receiver.data(y) for y in sent.y[first:]]
         seconds = working_time() - start
 
         indices = np.stack([block.found.indices for block in blocks])

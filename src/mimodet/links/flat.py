@@ -17,6 +17,7 @@ from mimodet.links.scores import PerUnit, Scores, score_messages, score_symbols
 from mimodet.links.transmission import Transmission
 from mimodet.modulation.qam import square_qam
 from mimodet.receivers.turbo import Turbo, extrinsic
+from mimodet.runtime.stages import CHANNELS, Stage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,9 @@ class FlatLink(Link):
         (indices, messages), each = self.data(draws), self.channels_per_draw
         channels = replace(draws, start=draws.start * each, count=draws.count * each)
         indices = indices.reshape(-1, self.vectors_per_channel, self.tx)
-        sent = self.transmit(point, channels, indices, self.channel._flat(channels))
+        with Stage(CHANNELS):
+            H = self.channel._flat(channels)
+        sent = self.transmit(point, channels, indices, H)
         impaired = self._impaired(point, channels, sent) if self.impair else sent
 
         def receive(number: int) -> Scores:
@@ -64,14 +67,16 @@ class FlatLink(Link):
             )
             each = {name: PerUnit(np.full(len(sent.y), rate), 1) for name, rate in rates.items()}
             return Scores(len(sent.y), 0.0, each, is_exact=True)
-        found, seconds = detector.serve(sent.request(self.is_soft))
+        with Stage(id(detector)):
+            found, seconds = detector.serve(sent.request(self.is_soft))
         if self.multiplex is None or messages is None:
             return score_symbols(sent.indices, found, seconds, len(sent.y))
         turbo, each = Turbo(found, self.multiplex, 1 + self.turbo), self.channels_per_draw
         while feedback := turbo.feedback():
             again = sent.select((feedback.units[:, None] * each + np.arange(each)).ravel())
             prior = feedback.prior.reshape(*again.indices.shape, -1)
-            later = detector.serve(again.request(True, prior))
+            with Stage(id(detector)):
+                later = detector.serve(again.request(True, prior))
             turbo.add(feedback, extrinsic(detector, later.found, prior))
             seconds += later.seconds
         scores = score_symbols(sent.indices, turbo.found, seconds, len(messages))

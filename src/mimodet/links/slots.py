@@ -31,6 +31,7 @@ from mimodet.receivers.pieces import slots_at_once
 from mimodet.receivers.pipeline import Pipeline
 from mimodet.receivers.slots import Context, Slots, Truth
 from mimodet.runtime.clock import working_time
+from mimodet.runtime.stages import CHANNELS, Stage
 from mimodet.runtime.threads import threads
 
 _REACH = 3  # RMS delay spreads, within which 95% of an exponential profile's power arrives.
@@ -73,7 +74,7 @@ class SlotLink(Link):
     def channels_per_draw(self) -> int:
         return self.grid.subcarriers
 
-    @property
+    @cached_property
     def block(self) -> int:
         return slots_at_once(self.grid.data_mask.size, self.rx, self.tx, 1 << 18)
 
@@ -159,7 +160,8 @@ class SlotLink(Link):
 
     def _air(self, point: float, draws: Draws, turn: Turn) -> Air:
         grid, noise_var = self.sent_grid, self.noise_var(point)
-        channel = slot_in_turn(self.channel, draws, grid, turn)
+        with Stage(CHANNELS):
+            channel = slot_in_turn(self.channel, draws, grid, turn)
         if self.powers is not None:
             channel.terms[...] *= np.sqrt(self.gains).astype(np.float32)
         noise = turn.anew(draws).normal("noise", grid.symbols, grid.subcarriers, self.rx)
@@ -184,7 +186,8 @@ class SlotLink(Link):
     def _receive(self, slots: Slots, receiver: Receiver) -> tuple[Scores, Outcome]:
         start, truth = working_time(), slots._context.truth
         assert truth
-        with threads(1):  # The slots are shared out already, and so one clock sees all work.
+        # The slots are shared out already, and so one clock sees all work.
+        with threads(1), Stage(id(receiver)):
             found, _, estimate = outcome = run_receiver(receiver, slots)
         sent = np.asarray(truth.indices).reshape(-1, self.tx)
         scores = score_symbols(sent, found, working_time() - start, len(slots.y))

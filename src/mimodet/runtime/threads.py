@@ -15,6 +15,7 @@ from pydantic import Field
 from mimodet.common import machine
 from mimodet.parts.options import convert
 from mimodet.runtime.pool import pool
+from mimodet.runtime.stages import Stage
 from mimodet.runtime.stopping import abandon_on_exit, check_wanted
 
 Result = TypeVar("Result")
@@ -69,12 +70,16 @@ def run_all(task: Callable[[int], Result], count: int, may_block: bool = False) 
         except BaseException as error:
             failures.append(error)
 
+    def help_out() -> None:
+        with Stage():
+            work()
+
     waits = may_block and threading.current_thread() is threading.main_thread()
     if count == 1 and not waits:
         check_wanted()
         return [task(0)]
     with abandon_on_exit():
-        helpers = [submit(work) for _ in range(min(thread_count(), count) - (not waits))]
+        helpers = [submit(help_out) for _ in range(min(thread_count(), count) - (not waits))]
         if waits:
             _wait(helpers, FIRST_COMPLETED)
         else:

@@ -13,6 +13,7 @@ from mimodet.engine.request import Placement
 from mimodet.lanes.maths import count_bits
 from mimodet.links.base import Link
 from mimodet.runtime.compile import kernel
+from mimodet.runtime.stages import CHANNELS, Stage
 
 Population = dict[str, Numbers]  # A row for each draw. Gaussians are [draws, numbers], complex64.
 
@@ -138,7 +139,8 @@ class Mover:
 
     def _matrices(self, population: Population) -> Numbers:
         given = _Given((), 0, len(population[NOISE]), self.link.rx, self.link.tx, population)
-        return np.ascontiguousarray(self.link.channel._flat(given))
+        with Stage(CHANNELS):
+            return np.ascontiguousarray(self.link.channel._flat(given))
 
     def nudged(self, population: Population, steps: dict[str, float]) -> Population:
         """What changes if z becomes √(1 − β²)·z + β·(a new z), with a step β for each group."""
@@ -170,7 +172,7 @@ class Mover:
         transmission = replace(
             link.transmit(point, given, sent, population[H]), placement=placement
         )
-        with link.checking(point, [self._receiver]):
+        with link.checking(point, [self._receiver]), Stage(id(self._receiver)):
             found, seconds = self._receiver.serve(transmission.request())
         self._detections, self._seconds = self._detections + count, self._seconds + seconds
         wrong = np.zeros((count, 2), np.int32)

@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -6,6 +8,7 @@ from mimodet import cli
 from mimodet.parts.kinds import KINDS
 from mimodet.simulation import plan  # noqa: F401 - It uses every kind.
 
+os.environ["MIMODET_PROCESSES"] = "0"  # Their own tests turn them on.
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -34,6 +34,15 @@ def memory() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def free_memory() -> int:
+    """In bytes. Under a limit, it is what this process and its children leave of that."""
+    ours, used = psutil.Process(), 0
+    for process in (ours, *ours.children(recursive=True)):
+        with suppress(psutil.Error):  # It may have ended meanwhile.
+            used += process.memory_info().rss
+    return max(min(psutil.virtual_memory().available, memory() - used), 0)
+
+
 @cache
 def _cgroup_cores() -> list[int]:
     shares = [

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from scipy import special
 
 from mimodet.engine.ledger import Spent
-from mimodet.links.scores import ByStream, Scores
 
 RISK = 0.05  # The chance that an interval misses, unless a caller asks for another.
 GROUPS = 64
@@ -226,12 +225,6 @@ class StreamSums:
     largest: list[int]
     hit: list[int]
 
-    @classmethod
-    def of(cls, measure: ByStream) -> "StreamSums":
-        totals, units = measure.totals, measure.totals.shape[1]
-        sums = totals.sum(1), np.vecdot(totals, totals), totals.max(1), (totals > 0).sum(1)
-        return cls(units, *np.array([units * measure.trials, *sums], np.int64).tolist())
-
     def __add__(self, other: "StreamSums") -> "StreamSums":
         sums = {
             name: list(map(max if name == "largest" else add, own, getattr(other, name)))
@@ -256,16 +249,6 @@ class Tally:
     streams: dict[str, StreamSums] = field(default_factory=dict)  # Format 1 counted none of these.
     spent: Spent = field(default_factory=Spent)  # Formats before 4 counted nothing.
     method: str = COUNTING  # By splitting, a draw is a ladder, and its total is its estimate.
-
-    @classmethod
-    def of(cls, scores: Scores) -> "Tally":
-        sums = {name: Sums.of(*measure) for name, measure in scores.measures.items()}
-        streams = {name: StreamSums.of(measure) for name, measure in scores.streams.items()}
-        sizes, method = (
-            (scores.units, sums["vector"].trials),
-            FORMULA if scores.is_exact else COUNTING,
-        )
-        return cls(*sizes, scores.seconds, sums, streams, scores.spent, method)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(

@@ -45,6 +45,9 @@ class Entry:
     ladders: Tally = field(default_factory=Tally)  # Beside the plain tally, where errors are rare.
     # Ladders from errors that those have missed. Formats before 6 have none.
     floor: Tally = field(default_factory=Tally)
+    # The CPU seconds of each stage. What curves do together is divided equally among them. Formats
+    # before 6 have none.
+    stages: dict[str, float] = field(default_factory=dict)
 
     @property
     def _estimates(self) -> list[Tally]:

@@ -14,10 +14,10 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from contextvars import ContextVar, Token, copy_context
-from pathlib import Path
 from typing import Any
 
 from mimodet.common import machine
+from mimodet.runtime.processes import is_plain_python
 from mimodet.runtime.threads import thread_count
 
 Job = Callable[[], Any]  # It can be pickled, and holds only parts of ours.
@@ -47,7 +47,7 @@ class Expecting:
 
 def call_for_help() -> None:
     """A kernel is missing. Without helpers, this process compiles all by itself."""
-    if not ((block := _expected.get()) and _can_start()):
+    if not ((block := _expected.get()) and is_plain_python()):
         return
     with _lock, suppress(Exception):  # Such as a user's constellation that cannot be pickled.
         spare = min(block._context.run(thread_count), machine.cores(), 1 + _MOST_HELPERS) - 1
@@ -58,11 +58,6 @@ def call_for_help() -> None:
             _helpers.append(start())
             with _helpers[-1].stdin as pipe:  # type: ignore[union-attr]
                 pipe.write(b"".join(new[first::spare]))
-
-
-def _can_start() -> bool:
-    """Not if Python is embedded in another program, as in MATLAB."""
-    return Path(sys.executable or "").name.lower().startswith("python")
 
 
 def start() -> subprocess.Popen[bytes]:

@@ -49,16 +49,24 @@ class _CompilerListener(event.Listener):
         if _thread.depth == 1:
             _thread.compiling_cpu -= time.thread_time()
             _thread.compiling_wall -= time.perf_counter()
+            _compiling.add(threading.get_ident())
 
     def on_end(self, _: Any) -> None:
         _thread.depth -= 1
         if _thread.depth == 0:
             _thread.compiling_cpu += time.thread_time()
             _thread.compiling_wall += time.perf_counter()
+            _compiling.discard(threading.get_ident())
 
 
 _thread = _Thread()
+_compiling: set[int] = set()  # The threads that are.
 event.register("numba:compiler_lock", _CompilerListener())
+
+
+def is_compiling() -> bool:
+    """Whether any thread is compiling or loading a kernel."""
+    return bool(_compiling)
 
 
 def working_time() -> Moment:

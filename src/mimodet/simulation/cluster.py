@@ -14,50 +14,23 @@ from typing import Any
 import mimodet
 from mimodet.common.extras import require
 from mimodet.common.progress import console
-from mimodet.runtime.threads import threads
-from mimodet.simulation.packing import pack, unpack
-from mimodet.simulation.plan import Curve, Plan
-from mimodet.simulation.provenance import curve_algorithms, curve_parts
-from mimodet.simulation.schedule import Task
-from mimodet.simulation.workers import Workers
+from mimodet.simulation.packing import Pair, pack, unpack
+from mimodet.simulation.plan import Plan
+from mimodet.simulation.schedule import Appetite, Task
+from mimodet.simulation.workers import Done, Workers, run_remotely
 
 _CONNECT_SECONDS = 10
-# A bundle lasts long enough for the scheduler to serve every thread, and is short enough to lose.
+# A task lasts long enough for the scheduler to serve every thread, and is short enough to lose.
 _SECONDS_PER_THREAD, _SHORTEST, _LONGEST = 0.025, 0.5, 5.0
-_LARGEST_BUNDLE = 1024
-
-
-def _pack(curves: list[Curve]) -> bytes:
-    parts = [part for c in curves for part in curve_algorithms(c.receiver, c.link).values()]
-    return pack((curves, _revisions(curves)), parts)
-
-
-def _revisions(curves: list[Curve]) -> list[dict[str, str]]:
-    records = (curve_parts(curve.receiver, curve.link) for curve in curves)
-    return [
-        {f"revision of {part.name}": part.revision for part in parts.values()}
-        | {f"{k} of {part.name}": v for part in parts.values() for k, v in part.files.items()}
-        for parts in records
-    ]
 
 
 @lru_cache(maxsize=1)
-def _unpack(packed: bytes) -> list[Curve]:
-    curves, revisions = unpack(packed)
-    for theirs, ours in zip(_revisions(curves), revisions, strict=True):
-        for what in (what for what in ours if theirs.get(what) != ours[what]):
-            raise ValueError(
-                f"a Dask worker {'has another' if what in theirs else 'lacks the'} {what}"
-            )
-    return curves
+def _unpack(packed: bytes) -> list[Pair]:
+    return unpack(packed, "a Dask worker")
 
 
-def _run(packed: bytes, bundle: bytes) -> tuple[list[list[Any]], float]:
-    curves, start, outcomes = _unpack(packed), time.perf_counter(), []
-    with threads(1):  # Dask runs a task on each of a worker's threads.
-        for job, numbers in pickle.loads(bundle):
-            outcomes.append(job(curves[numbers[0]].link, [curves[n].receiver for n in numbers]))
-    return outcomes, time.perf_counter() - start
+def _run(packed: bytes, order: bytes) -> Done:
+    return run_remotely(_unpack(packed), *pickle.loads(order))
 
 
 def _entry_points(version: str) -> tuple[Callable[..., None], Callable[..., Any]]:
@@ -77,15 +50,15 @@ def _entry_points(version: str) -> tuple[Callable[..., None], Callable[..., Any]
                 f"environment with mimodet {version}"
             )
 
-    def run(packed: bytes, bundle: bytes) -> Any:
+    def run(packed: bytes, order: bytes) -> Any:
         check()  # This worker may have joined late.
-        return import_module("mimodet.simulation.cluster")._run(packed, bundle)
+        return import_module("mimodet.simulation.cluster")._run(packed, order)
 
     return check, run
 
 
 class _Delivery:
-    """A bundle whose result is fetched as soon as it exists, on the client's own loop.
+    """A task whose result is fetched as soon as it exists, on the client's own loop.
 
     Dask's `result(timeout)` cancels a transfer that outlasts the timeout, and with it every other
     that shares its request. So nothing here waits on Dask, or cancels what has finished.
@@ -107,8 +80,8 @@ class _Delivery:
 
 class ClusterWorkers(Workers):
     def __init__(self, client: Any, plan: Plan) -> None:
-        self._client, self._numbers = client, {id(c): i for i, c in enumerate(plan.curves)}
-        self._threads, self._counted, self._size = -1, -math.inf, 1
+        super().__init__(plan)
+        self._client, self._threads, self._counted = client, -1, -math.inf
         check, self._run = _entry_points(mimodet.__version__)
         with self._connected():
             client.run_on_scheduler(check)
@@ -118,7 +91,7 @@ class ClusterWorkers(Workers):
         # The result of a task, unlike scattered data, comes back if its worker dies.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._curves = client.submit(bytes, _pack(plan.curves), pure=False)
+            self._curves = client.submit(bytes, pack(plan.curves), pure=False)
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
@@ -143,25 +116,19 @@ class ClusterWorkers(Workers):
             self._threads, self._counted = count, time.monotonic()
         return 2 * self._threads + 1
 
-    def bundle_size(self) -> int:
-        return self._size
+    def appetite(self) -> Appetite:
+        seconds = min(max(_SECONDS_PER_THREAD * self._threads, _SHORTEST), _LONGEST)
+        return Appetite(max(self._threads, 1), seconds)
 
-    def submit(self, bundle: list[Task]) -> Any:
-        jobs = [(task.job, [self._numbers[id(c.curve)] for c in task.cells]) for task in bundle]
+    def submit(self, task: Task, among: int | None) -> Any:
+        order = pickle.dumps(self._order(task))  # A process without mimodet can load bytes.
         with self._connected():
-            # As bytes, which a process without mimodet can load.
-            future = self._client.submit(self._run, self._curves, pickle.dumps(jobs), pure=False)
+            future = self._client.submit(self._run, self._curves, order, pure=False)
             return _Delivery(self._client, future)
 
-    def result(self, future: Any, seconds: float) -> list[list[Any]] | None:
+    def result(self, future: Any, seconds: float) -> Done | None:
         with self._connected():
-            if not wait([future.arrival], seconds).done:
-                return None
-            outcomes, took = future.arrival.result()
-        wanted = min(max(_SECONDS_PER_THREAD * self._threads, _SHORTEST), _LONGEST)
-        fitting = wanted * len(outcomes) / took
-        self._size = max(1, int(min(fitting, 2 * self._size, _LARGEST_BUNDLE)))
-        return outcomes
+            return future.arrival.result() if wait([future.arrival], seconds).done else None
 
 
 def _connect(kind: Any, address: str) -> Any:

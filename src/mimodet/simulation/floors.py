@@ -4,18 +4,19 @@ As in schedule.py, results are added in order, so they do not depend on workers 
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from mimodet.links.base import Link
 from mimodet.links.rare.ladders import follow_floor
+from mimodet.results.blocks import Blocks
 from mimodet.results.counts import FLOOR, Sums, Tally
 from mimodet.results.floors import has_missed_errors
 from mimodet.runtime.blas_threads import serial_blas
 from mimodet.simulation.climbs import rare_curves
 from mimodet.simulation.experiment import Experiment
-from mimodet.simulation.schedule import Cell, Schedule, Task
+from mimodet.simulation.schedule import Appetite, Cell, Schedule, Task
 
 
 class Checks(Schedule):
@@ -24,9 +25,11 @@ class Checks(Schedule):
     Any other point is counted for as long as its few errors contradict its ladders.
     """
 
-    def __init__(self, experiment: Experiment, cells: list[Cell]) -> None:
+    def __init__(
+        self, experiment: Experiment, cells: list[Cell], appetite: Callable[[], Appetite]
+    ) -> None:
         curves = rare_curves(cells).values()
-        super().__init__(experiment, [cell for curve in curves for cell in curve], is_exact=False)
+        super().__init__(experiment, [cell for curve in curves for cell in curve], False, appetite)
         self._highest = {
             ([cell for cell in curve if cell.entry.ladders.deciding.total] or curve)[-1]
             for curve in curves
@@ -38,6 +41,10 @@ class Checks(Schedule):
         is_wanted = cell in self._highest or tally.contradicts(cell.entry.ladders)
         cell.finished = enough or tally.draws >= cell.limit or not is_wanted
         return cell.finished
+
+    def _harmless(self, cell: Cell, blocks: Blocks) -> int:
+        lacking = self._experiment.min_errors - cell.entry.tally.deciding.hit
+        return blocks.short_of(lacking) if cell in self._highest else 0
 
 
 @dataclass(frozen=True)

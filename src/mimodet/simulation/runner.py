@@ -24,13 +24,15 @@ from mimodet.simulation.climbs import Climbs
 from mimodet.simulation.cluster import cluster_workers
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.floors import Checks, Floors
+from mimodet.simulation.local import local_workers
 from mimodet.simulation.plan import Plan, make_plan
 from mimodet.simulation.schedule import Cell, Schedule, Task
-from mimodet.simulation.workers import Workers, local_workers
+from mimodet.simulation.workers import Done, Workers, pass_on
 
 Budgets = Mapping[tuple[str, Any, float], int]  # By label, swept value and point.
 
 _SAVE_SECONDS = 0.25
+_SAVING_SHARE = 0.02  # Of the time, at most. Saving holds the interpreter lock.
 
 
 def simulate(
@@ -82,7 +84,7 @@ def run(
     results = _empty_results(experiment, plan)
     with ExitStack() as stack:
         if offers[Use.LOCAL]:
-            workers = stack.enter_context(local_workers(experiment.threads))
+            workers = stack.enter_context(local_workers(plan, experiment.threads))
         else:
             workers = stack.enter_context(cluster_workers(client or experiment.scheduler, plan))
             for curve in plan.curves:  # A worker's warning would go to its own log.
@@ -96,11 +98,12 @@ def run(
         cells = _cells(experiment, plan, results, only)
         try:
             with progress_bars(progress) as report:
-                _work_through(Schedule(experiment, cells, is_exact), workers, save, report)
+                schedule = Schedule(experiment, cells, is_exact, workers.appetite)
+                _work_through(schedule, workers, save, report)
                 climbs = Climbs(experiment, cells)
                 for _ in ("pilots", "ladders"):
                     _work_through(climbs, workers, save, report)
-                _work_through(Checks(experiment, cells), workers, save, report)
+                _work_through(Checks(experiment, cells, workers.appetite), workers, save, report)
                 _work_through(Floors(experiment, cells), workers, save, report)
             for caveat in climbs.caveats():
                 warnings.warn(caveat, stacklevel=3)
@@ -148,29 +151,38 @@ def _work_through(
     schedule: Schedule | Climbs | Floors, workers: Workers, save: Callable[[], None], report: Report
 ) -> None:
     upcoming = schedule.tasks()
-    flying: deque[tuple[list[Task], Any]] = deque()
-    unsaved, next_save = False, 0.0
+    flying: deque[tuple[Task, Any]] = deque()
+    unsaved, next_report, next_save = False, 0.0, 0.0
     try:
         while True:
-            while len(flying) < workers.capacity():
-                if not (bundle := list(itertools.islice(upcoming, workers.bundle_size()))):
-                    break
-                flying.append((bundle, workers.submit(bundle)))
+            workers.review(schedule.seconds_ahead if isinstance(schedule, Schedule) else lambda: 0)
+            room = max(workers.capacity() - len(flying), 0)
+            new = list(itertools.islice(upcoming, room))
+            among = len(flying) + len(new) if len(new) < room else None
+            flying += ((task, workers.submit(task, among)) for task in new)
             if not flying:
                 return
-            bundle, future = flying[0]
-            if (now := time.monotonic()) >= next_save:
-                report(*schedule.describe(bundle[0]))
-                if unsaved:
-                    save()
-                # A slow disk gets at most a tenth of the time.
-                unsaved, next_save = False, now + max(_SAVE_SECONDS, 10 * (time.monotonic() - now))
-            if not any(schedule.is_wanted(task) for task in bundle):
+            task, future = flying[0]
+            if (now := time.monotonic()) >= next_report:
+                report(*schedule.describe(task))
+                next_report = now + _SAVE_SECONDS
+            if unsaved and now >= next_save:
+                save()
+                unsaved = False
+                next_save = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVING_SHARE)
+            if not schedule.is_wanted(task):
                 flying.popleft()[1].cancel()
-            elif (outcomes := workers.result(future, _SAVE_SECONDS)) is not None:
-                for task, tallies in zip(flying.popleft()[0], outcomes, strict=True):
-                    schedule.add(task, tallies)
+            elif (done := workers.result(future, _SAVE_SECONDS)) is not None:
+                schedule.add(flying.popleft()[0], done.outcomes)
+                _add_stages(task.cells, done)
+                pass_on(done.warnings, task.cells[0].curve.link)
                 unsaved = True
     finally:
         for _, future in flying:
             future.cancel()
+
+
+def _add_stages(cells: list[Cell], done: Done) -> None:
+    for cell, stages in zip(cells, done.stages, strict=True):
+        for name, seconds in stages.items():
+            cell.entry.stages[name] = cell.entry.stages.get(name, 0.0) + max(seconds, 0)

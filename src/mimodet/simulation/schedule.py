@@ -4,17 +4,22 @@ Tasks are added to the counts in the order in which they were issued, and stoppi
 at whole blocks only. So the counts do not depend on workers, timing or interruptions.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mimodet.links.base import Link
-from mimodet.results.counts import FORMULA, Tally
+from mimodet.results.blocks import Blocks, joined
+from mimodet.results.counts import FORMULA
 from mimodet.results.entries import Entry
+from mimodet.runtime.clock import working_time
+from mimodet.runtime.stopping import check_wanted
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Curve
 
 _MOST_COUNTED = 200_000  # Vectors at a point, with rare. The ladders take as many for three rungs.
+_MOST_BLOCKS = 4096  # In a task. Their sums take about 10 MB.
 
 
 @dataclass(eq=False)
@@ -32,14 +37,36 @@ class Cell:
     finished: bool = False
 
 
+class Counted(NamedTuple):
+    blocks: list[Blocks]
+    pace: float  # Seconds for a draw, with all receivers of the task.
+
+
 @dataclass(frozen=True)
 class Counting:
+    """A bundle of consecutive blocks of draws."""
+
     point: float
     start: int
     stop: int
 
-    def __call__(self, link: Link, receivers: list[Any]) -> list[Any]:
-        return list(map(Tally.of, link.run(self.point, self.start, self.stop, receivers)))
+    def __call__(self, link: Link, receivers: list[Any]) -> list[Counted]:
+        began, size = working_time().wall, link.block
+        cuts = [self.start, *range(self.start - self.start % size + size, self.stop, size)]
+        by_block = []
+        for start, stop in itertools.pairwise([*cuts, self.stop]):
+            check_wanted()
+            scores = link.run(self.point, start, stop, receivers)
+            by_block.append([Blocks.of(each, start) for each in scores])
+        pace = (working_time().wall - began) / (self.stop - self.start)
+        return [Counted(joined(blocks), pace) for blocks in zip(*by_block, strict=True)]
+
+
+class Appetite(NamedTuple):
+    """What tasks suit the workers."""
+
+    cores: int
+    seconds: float  # That a task should last.
 
 
 class Task(NamedTuple):
@@ -48,9 +75,16 @@ class Task(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, experiment: Experiment, cells: list[Cell], is_exact: bool) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        cells: list[Cell],
+        is_exact: bool,
+        appetite: Callable[[], Appetite],
+    ) -> None:
         """Unless `is_exact`, the experiment's rules may end a cell before its limit."""
-        self._experiment, self._adaptive = experiment, not is_exact
+        self._experiment, self._adaptive, self._appetite = experiment, not is_exact, appetite
+        self._paces: dict[tuple[int, ...], float] = {}  # By the curves that a task has served.
         self._groups: dict[tuple[float, int], list[Cell]] = {}
         for cell in sorted(cells, key=lambda cell: cell.point):
             cell.issued = cell.entry.tally.draws
@@ -105,17 +139,66 @@ class Schedule:
             while wanting := [c for c in cells if not self._is_finished(c) and c.issued < c.limit]:
                 start = min(cell.issued for cell in wanting)
                 served = [cell for cell in wanting if cell.issued == start]
-                stop = min(start - start % link.block + link.block, *(c.limit for c in served))
+                end = (start // link.block + self._blocks_for(served)) * link.block
+                # A curve that is further on joins the others at the start of a block.
+                joins = (c.issued + -c.issued % link.block for c in wanting if c.issued > start)
+                stop = min(end, *joins, *(cell.limit for cell in served))
                 for cell in served:
                     cell.issued = stop
                 yield Task(Counting(point, start, stop), served)
+
+    def _expected(self, cell: Cell) -> float:
+        """The draws at which it will end. The guess errs on the low side."""
+        if not self._adaptive:
+            return cell.limit
+        rules, tally = self._experiment, cell.entry.tally
+        factor = 1 if rules.rare else max(rules.min_errors / (tally.deciding.hit + 3), 1)
+        return min(tally.draws * factor, cell.limit)
+
+    def _blocks_for(self, cells: list[Cell]) -> int:
+        """As many as suit the workers, but down to a tenth of that near the end of a point.
+
+        There, long tasks would leave cores idle, or go on past the block that ends the point.
+        """
+        if not (pace := self._paces.get(_curves_of(cells))):
+            return 1
+        (cores, seconds), expected = self._appetite(), min(map(self._expected, cells))
+        usual, left = seconds / pace, max(expected - cells[0].issued, expected / 8)
+        draws = min(max(left / (2 * cores), usual / 10), usual, left)
+        return min(max(int(draws) // cells[0].curve.link.block, 1), _MOST_BLOCKS)
+
+    def seconds_ahead(self) -> float:
+        """What one core will still need at the least, as far as that can be foreseen."""
+        seconds = 0.0
+        for group in self._groups.values():
+            if cells := [cell for cell in group if not cell.finished]:
+                draws = min(self._expected(cell) - cell.entry.tally.draws for cell in cells)
+                seconds += self._paces.get(_curves_of(cells), 0) * max(draws, 0)
+        return seconds
 
     def is_wanted(self, task: Task) -> bool:
         # A list, because each cell must be brought up to date.
         return False in [self._is_finished(cell) for cell in task.cells]
 
-    def add(self, task: Task, tallies: list[Tally]) -> None:
-        for cell, tally in zip(task.cells, tallies, strict=True):
-            if not self._is_finished(cell):
-                cell.entry.tally += tally
-                self._is_finished(cell)
+    def add(self, task: Task, outcomes: list[Counted]) -> None:
+        self._paces[_curves_of(task.cells)] = outcomes[0].pace
+        for cell, counted in zip(task.cells, outcomes, strict=True):
+            for blocks in counted.blocks:
+                # Blocks that cannot end the point are added at once, and the others one by one.
+                cuts = 0, *range(max(self._harmless(cell, blocks), 1), len(blocks) + 1)
+                for start, stop in itertools.pairwise(cuts):
+                    if self._is_finished(cell):
+                        break
+                    cell.entry.tally = blocks[start:stop].added_to(cell.entry.tally)
+            self._is_finished(cell)
+
+    def _harmless(self, cell: Cell, blocks: Blocks) -> int:
+        """How many of the first blocks are sure not to end the cell before its limit."""
+        if self._experiment.rare or blocks.form.method == FORMULA:
+            return 0
+        lacking = self._experiment.min_errors - cell.entry.tally.deciding.hit
+        return blocks.short_of(lacking) if self._adaptive else len(blocks)
+
+
+def _curves_of(cells: list[Cell]) -> tuple[int, ...]:
+    return tuple(id(cell.curve) for cell in cells)

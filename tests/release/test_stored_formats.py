@@ -142,6 +142,7 @@ def test_run_6():
     assert floor["ber_low"] < counted["ber"] < floor["ber_high"]
     assert floor["ber_floor_limit"] == counted["ber_high"]
     assert "overrule the ladders" in results.summary()[0]["note"]
+    assert results.cpu_seconds["drawing channels"] == 0.25
 
 
 def test_slots_of_format_4_have_a_bit_rate_and_go_on(command):

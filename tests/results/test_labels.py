@@ -76,4 +76,4 @@ def test_words_in_a_label_mean_nothing(run):
 def test_a_terminal_gets_neither_markup_nor_control_characters(command, tmp_path):
     (tmp_path / "e.toml").write_text('[detectors]\n"[red]a[/b] :smile:\\u001b[2J" = "zf"\n')
     out, _ = command("simulate e.toml --rx 2 --tx 2 --qam 4 --snr 0 --vectors 9")
-    assert out.count("[red]a[/b] :smile: [2J") == 2
+    assert out.count("[red]a[/b] :smile: [2J") == 3

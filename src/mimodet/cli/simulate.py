@@ -216,6 +216,9 @@ def print_results(results: "Results", metric: str | None) -> None:
     if results.baseline is not None:
         columns[f"against {results.baseline}, with a 95% interval"] = lambda row: row["comparison"]
     _print("Summary", columns, summary)
+    if total := sum((seconds := results.cpu_seconds).values()):
+        shares = ", ".join(f"{stage} {spent / total:.0%}" for stage, spent in seconds.items())
+        print(printable(f"CPU time: {total:,.2f} s, of which {shares}."))
     for label, note in {row["detector"]: row["note"] for row in summary if "note" in row}.items():
         print(printable(f"Note on {label}: {note}."))
     for row in rows:

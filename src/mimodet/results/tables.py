@@ -3,6 +3,7 @@
 import csv
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -26,6 +27,7 @@ from mimodet.results.entries import (
 )
 from mimodet.results.floors import floor_limits, floor_note, without_overruled_ladders
 from mimodet.results.sentences import in_words
+from mimodet.runtime.stages import DETECTING
 
 Row = dict[str, Any]
 _COLUMNS = {*METRICS, "detector", "vectors", "block", "stream", "accepted", "paired", "cut_short"}
@@ -73,6 +75,15 @@ class Table:
         if (metric in THROUGHPUTS) == bool(self.throughput):
             return self.target
         return USUAL_SHARE if metric in THROUGHPUTS else USUAL_RATE
+
+    @property
+    def cpu_seconds(self) -> dict[str, float]:
+        """Of each detector, and of the stages around them. The largest comes first."""
+        seconds: dict[str, float] = defaultdict(float)
+        for entry in self.entries:
+            for stage, spent in entry.stages.items():
+                seconds[f"detector {entry.label}" if stage == DETECTING else stage] += spent
+        return dict(sorted(seconds.items(), key=lambda item: -item[1]))
 
     @property
     def block_rows(self) -> list[Row]:

@@ -1,13 +1,16 @@
 """Sums of blocks, against the definitions, and however the blocks are cut into tasks."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from support import simulate
 
 from mimodet.links.scores import ByStream, PerUnit, Scores
 from mimodet.results.blocks import Blocks, joined
 from mimodet.results.counts import Sums, Tally
+from mimodet.simulation.counting import Counting
 
 
 def tally_of(errors, squared, cuts, task):
@@ -41,3 +44,22 @@ def test_a_tally_is_the_same_for_any_tasks(cuts):
         assert getattr(tally.sums["squared_error"], name) == pytest.approx(value, rel=1e-12)
     for sums, row in zip(tally.streams["bit"].each(), errors, strict=True):
         assert vars(sums) == vars(Sums.of(row, 4)) | {"groups": ()}
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"rx": 12, "tx": 8, "csi_error": 0.01}, {"vectors_per_channel": 3}]
+)
+def test_joining_blocks_changes_no_bit(monkeypatch, settings):
+    def run():
+        results = simulate(detectors=detectors, snr=[10, 50], threads=1, **budget | settings)
+        return [replace(entry.tally, seconds=0) for entry in results.entries]
+
+    detectors = ["mf", "zf", "lmmse", "sic", "mmse-pic", "ep"]
+    budget = {"min_errors": 15_000, "max_vectors": 90_000 if settings.get("tx") is None else 30_000}
+    counts, of = [], Blocks.of
+    monkeypatch.setattr("mimodet.simulation.local._ON_A_THREAD", 100)
+    monkeypatch.setattr(Blocks, "of", lambda *given: counts.append(given[2]) or of(*given))
+    joined_tallies = run()
+    assert max(counts) > 1
+    monkeypatch.setattr(Counting, "_most_joined", lambda *_: 1)
+    assert run() == joined_tallies

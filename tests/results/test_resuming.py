@@ -178,4 +178,5 @@ def test_ten_times_the_vectors_is_ten_times_the_work(computed):
         computed.clear()
         simulate(vectors=vectors)
         sizes.append([draws for *_, draws in computed])
-    assert sizes[1] == 10 * sizes[0]
+    assert sum(sizes[1]) == 10 * sum(sizes[0])
+    assert max(sizes[1]) <= 8192  # So the memory stays bounded.

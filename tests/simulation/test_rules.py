@@ -71,7 +71,10 @@ def test_stop_below_ends_each_curve_by_itself():
     assert rates["ep"][-1] < 0.01 <= rates["ep"][-2]
 
 
-def test_memory_does_not_grow_with_the_run():
+def test_memory_does_not_grow_with_the_run(monkeypatch):
+    # Tasks grow with the run up to this limit, which the shorter run must reach too.
+    monkeypatch.setattr("mimodet.simulation.schedule._MOST_BLOCKS", 1)
+
     def peak(vectors):
         tracemalloc.start()
         simulate(vectors=vectors, threads=1)
@@ -79,7 +82,7 @@ def test_memory_does_not_grow_with_the_run():
         tracemalloc.stop()
         return used
 
-    peak(10)
+    peak(400_000)  # This leaves the batches that a thread keeps, and fills free lists.
     assert peak(400_000) < 1.2 * peak(40_000)
 
 

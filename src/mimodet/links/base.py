@@ -145,6 +145,10 @@ class Link:
         by_vector = (1 << 19) // (self.vectors_per_draw * (self.rx + self.tx))
         return max(1, min(by_channel // self.channels_per_draw, by_vector))
 
+    def can_join_blocks(self, receivers: list[Any]) -> bool:
+        """Whether a draw's scores and cost are the same, however many blocks `run` is given."""
+        return False
+
     @property
     def channels_per_draw(self) -> int:
         return self.vectors_per_draw // self.vectors_per_channel

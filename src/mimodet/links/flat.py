@@ -6,18 +6,24 @@ from typing import Any
 import numpy as np
 
 from mimodet.channels.base import Draws
+from mimodet.channels.rayleigh import Rayleigh
+from mimodet.channels.recorded import Recorded
 from mimodet.common.arrays import Numbers
-from mimodet.engine.base import Detector
+from mimodet.engine.base import Detector, LaneDetector
 from mimodet.impairments.base import Air
 from mimodet.impairments.chain import send
+from mimodet.lanes.batch import Needs
 from mimodet.links.base import Link
 from mimodet.links.bounds import Bound, LargeSystem
 from mimodet.links.limit import error_rates
 from mimodet.links.scores import PerUnit, Scores, score_messages, score_symbols
 from mimodet.links.transmission import Transmission
 from mimodet.modulation.qam import square_qam
+from mimodet.parts.kinds import is_built_in
 from mimodet.receivers.turbo import Turbo, extrinsic
 from mimodet.runtime.stages import CHANNELS, Stage
+
+_VARYING_COST = Needs.WORK | Needs.SPENT | Needs.CANDIDATES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +45,16 @@ class FlatLink(Link):
             raise ValueError(
                 f"turbo needs detectors that take priors, as ep does; {receiver} cannot"
             )
+
+    def can_join_blocks(self, receivers: list[Any]) -> bool:
+        """Lanes promise that. BLAS, which most channel models call, and users' code do not."""
+        is_plain = type(self.channel) in (Rayleigh, Recorded) and not (self.code or self.impair)
+        return is_plain and all(
+            isinstance(receiver, LaneDetector)
+            and is_built_in(type(receiver))
+            and not receiver._needs & _VARYING_COST
+            for receiver in receivers
+        )
 
     def _run(self, point: float, draws: Draws, receivers: list[Any]) -> list[Scores]:
         (indices, messages), each = self.data(draws), self.channels_per_draw

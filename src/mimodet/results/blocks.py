@@ -41,25 +41,24 @@ class Blocks:
     streams: Numbers  # [blocks, measures by stream, tx, 4]
 
     @classmethod
-    def of(cls, scores: Scores, first: int) -> "Blocks":
-        """A single block."""
-        measures, streams, spent = scores.measures.items(), scores.streams.items(), scores.spent
+    def of(cls, scores: Scores, first: int, count: int = 1) -> "Blocks":
+        """From the scores of so many blocks. Several have equal costs, and whole sets of groups."""
+        measures, streams = scores.measures.items(), scores.streams.items()
         form = Form(
             tuple((k, v.trials, float if v.totals.dtype.kind == "f" else int) for k, v in measures),
             tuple((k, tuple(v.trials.tolist())) for k, v in streams),
-            spent.uncounted,
+            scores.spent.uncounted,
             FORMULA if scores.is_exact else COUNTING,
         )
-        sums = np.zeros((1, len(measures), _FIRST_GROUP + GROUPS))
+        sizes = np.array([[scores.units, scores.seconds, *_numbers_of(scores.spent)]] * count)
         values = np.array([measure.totals for _, measure in measures], float)
-        _sum_up(values, values.view(np.int64), first, sums[0])
+        sums = np.zeros((len(measures), count, _FIRST_GROUP + GROUPS))
+        _sum_blocks(values, first, sums)
         tx = len(form.streams[0][1]) if streams else 0
-        by_stream = np.zeros((1, len(streams), tx, _FIRST_GROUP))
+        by_stream = np.zeros((len(streams), tx, count, _FIRST_GROUP))
         for number, (_, measure) in enumerate(streams):
-            values = np.ascontiguousarray(measure.totals, float)
-            _sum_up(values, values.view(np.int64), first, by_stream[0, number])
-        sizes = np.array([[scores.units, scores.seconds, *_numbers_of(spent)]])
-        return cls(form, first, sizes, sums, by_stream)
+            _sum_blocks(measure.totals, first, by_stream[number])
+        return cls(form, first, sizes / count, sums.swapaxes(0, 1), by_stream.transpose(2, 0, 1, 3))
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -122,6 +121,13 @@ def _added_in_order(start: list[Any], rows: Numbers) -> list[Any]:
     total = np.array(start, float)
     _add_rows(total, np.ascontiguousarray(rows))
     return total.tolist()
+
+
+def _sum_blocks(totals: Numbers, first: int, sums: Numbers) -> None:
+    """From [rows, blocks · units] to [rows, blocks, ...]."""
+    rows = sums.reshape(-1, sums.shape[-1])
+    values = np.ascontiguousarray(totals, float).reshape(len(rows), -1)
+    _sum_up(values, values.view(np.int64), first, rows)
 
 
 @kernel

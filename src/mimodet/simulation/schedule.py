@@ -9,12 +9,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from mimodet.links.base import Link
-from mimodet.results.blocks import Blocks, joined
+from mimodet.results.blocks import Blocks
 from mimodet.results.counts import FORMULA
 from mimodet.results.entries import Entry
-from mimodet.runtime.clock import working_time
-from mimodet.runtime.stopping import check_wanted
+from mimodet.simulation.counting import Counted, Counting
 from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.plan import Curve
 
@@ -35,31 +33,6 @@ class Cell:
     too_low: bool = False  # This point or a lower one has ended below stop_below.
     is_rare: bool = False  # Errors are too rare to count at this point, or at a lower one.
     finished: bool = False
-
-
-class Counted(NamedTuple):
-    blocks: list[Blocks]
-    pace: float  # Seconds for a draw, with all receivers of the task.
-
-
-@dataclass(frozen=True)
-class Counting:
-    """A bundle of consecutive blocks of draws."""
-
-    point: float
-    start: int
-    stop: int
-
-    def __call__(self, link: Link, receivers: list[Any]) -> list[Counted]:
-        began, size = working_time().wall, link.block
-        cuts = [self.start, *range(self.start - self.start % size + size, self.stop, size)]
-        by_block = []
-        for start, stop in itertools.pairwise([*cuts, self.stop]):
-            check_wanted()
-            scores = link.run(self.point, start, stop, receivers)
-            by_block.append([Blocks.of(each, start) for each in scores])
-        pace = (working_time().wall - began) / (self.stop - self.start)
-        return [Counted(joined(blocks), pace) for blocks in zip(*by_block, strict=True)]
 
 
 class Appetite(NamedTuple):
@@ -145,7 +118,7 @@ class Schedule:
                 stop = min(end, *joins, *(cell.limit for cell in served))
                 for cell in served:
                     cell.issued = stop
-                yield Task(Counting(point, start, stop), served)
+                yield Task(Counting(point, start, stop, self._appetite().cores), served)
 
     def _expected(self, cell: Cell) -> float:
         """The draws at which it will end. The guess errs on the low side."""

@@ -23,7 +23,7 @@ from mimodet.runtime.clock import is_compiling
 from mimodet.runtime.stopping import abandon_on_exit
 from mimodet.simulation.packing import users_parts
 from mimodet.simulation.plan import Plan
-from mimodet.simulation.schedule import Appetite, Task
+from mimodet.simulation.schedule import Appetite, Outlook, Task
 from mimodet.simulation.team import Team
 from mimodet.simulation.workers import Done, Workers, run_job
 
@@ -31,10 +31,10 @@ from mimodet.simulation.workers import Done, Workers, run_job
 _ON_A_THREAD, _ON_A_PROCESS = 0.1, 0.4
 # The following are seconds on threads, apart from compiling. Starting processes costs each core
 # about one, which a run must be long enough to win back.
-_GLANCE = 0.05  # Between two reviews. Warm processes take over at the first.
-_FIRST_LOOK = 0.2  # No run starts processes earlier.
+_GLANCE = 0.05  # Between two reviews.
+_FIRST_LOOK = 0.2  # No run starts processes earlier, and no shorter one uses warm ones.
 _LONG_AHEAD = 4.0  # Processes start if so much is foreseen,
-_LONG_RUN = 2.5  # or the run has lasted so long,
+_LONG_RUN = 2.5  # or a run of unknown length has lasted so long,
 _MANY_RUNS = 10.0  # or all runs together have, after their first looks.
 
 _spent_on_threads = 0.0
@@ -72,9 +72,7 @@ class LocalWorkers(Workers):
         return self.team.ready + 1 if self.team.is_starting else 3 * self._cores
 
     def appetite(self) -> Appetite:
-        return Appetite(
-            self._cores, _ON_A_PROCESS if self.team and self.team.ready else _ON_A_THREAD
-        )
+        return Appetite(self._cores, _ON_A_PROCESS if self.team else _ON_A_THREAD)
 
     def submit(self, task: Task, among: int | None) -> Any:
         # If there are fewer tasks than cores, a detector spreads its vectors over several.
@@ -94,19 +92,19 @@ class LocalWorkers(Workers):
         self._trusted += 2
         return future.future.result()
 
-    def review(self, seconds_ahead: Callable[[], float]) -> None:
+    def review(self, outlook: Callable[[], Outlook]) -> None:
         if self.team and self.team.obstacle:
             self._stay_on_threads(self.team.obstacle)
-        if self._may_start and self._is_long(seconds_ahead):
+        if self._may_start and self._is_long(outlook):
             self._may_start = False
             try:
                 # A run that is sure to be long leaves all cores to the processes that start.
-                ahead = seconds_ahead() / self._cores
+                ahead = outlook().seconds / self._cores
                 self.team = Team(self._curves, self._cores, ahead / 2 if ahead > _LONG_AHEAD else 0)
             except (ValueError, OSError) as error:
                 self._stay_on_threads(str(error))
 
-    def _is_long(self, seconds_ahead: Callable[[], float]) -> bool:
+    def _is_long(self, outlook: Callable[[], Outlook]) -> bool:
         """Never while a kernel is compiled, so that processes find it in the cache."""
         global _spent_on_threads
         if (spell := time.monotonic() - self._reviewed) < _GLANCE:
@@ -114,17 +112,16 @@ class LocalWorkers(Workers):
         self._reviewed += spell
         if is_compiling():
             return False
-        if any(process.is_warm for process in processes.warm):
-            return True
+        spell = min(spell, _FIRST_LOOK)  # Or opening a large directory would count.
         self._elapsed += spell
+        seconds, is_all = outlook()
+        ahead, is_warm = seconds / self._cores, any(p.is_warm for p in processes.warm)
         if self._elapsed < _FIRST_LOOK:
-            return False
+            return is_warm and ahead > _FIRST_LOOK
         _spent_on_threads += spell
-        return (
-            self._elapsed > _LONG_RUN
-            or _spent_on_threads > _MANY_RUNS
-            or seconds_ahead() / self._cores > _LONG_AHEAD
-        )
+        if is_warm or _spent_on_threads > _MANY_RUNS:
+            return True
+        return ahead > _LONG_AHEAD or (self._elapsed > _LONG_RUN and not is_all)
 
     def _stay_on_threads(self, cause: str) -> None:
         if self.team:

@@ -26,7 +26,7 @@ from mimodet.simulation.experiment import Experiment
 from mimodet.simulation.floors import Checks, Floors
 from mimodet.simulation.local import local_workers
 from mimodet.simulation.plan import Plan, make_plan
-from mimodet.simulation.schedule import Cell, Schedule, Task
+from mimodet.simulation.schedule import Cell, Outlook, Schedule, Task
 from mimodet.simulation.workers import Done, Workers, pass_on
 
 Budgets = Mapping[tuple[str, Any, float], int]  # By label, swept value and point.
@@ -155,7 +155,7 @@ def _work_through(
     unsaved, next_report, next_save = False, 0.0, 0.0
     try:
         while True:
-            workers.review(schedule.seconds_ahead if isinstance(schedule, Schedule) else lambda: 0)
+            workers.review(schedule.outlook if isinstance(schedule, Schedule) else Outlook)
             room = max(workers.capacity() - len(flying), 0)
             new = list(itertools.islice(upcoming, room))
             among = len(flying) + len(new) if len(new) < room else None

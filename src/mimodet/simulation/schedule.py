@@ -42,6 +42,13 @@ class Appetite(NamedTuple):
     seconds: float  # That a task should last.
 
 
+class Outlook(NamedTuple):
+    """The work that is left, as far as it can be foreseen."""
+
+    seconds: float = 0.0  # On one core.
+    is_all: bool = False  # Whether no more can follow.
+
+
 class Task(NamedTuple):
     job: Any  # It takes the cells' link and their receivers, and returns a result for each cell.
     cells: list[Cell]
@@ -140,14 +147,14 @@ class Schedule:
         draws = min(max(left / (2 * cores), usual / 10), usual, left)
         return min(max(int(draws) // cells[0].curve.link.block, 1), _MOST_BLOCKS)
 
-    def seconds_ahead(self) -> float:
-        """What one core will still need at the least, as far as that can be foreseen."""
-        seconds = 0.0
+    def outlook(self) -> Outlook:
+        seconds, is_all = 0.0, not self._adaptive
         for group in self._groups.values():
             if cells := [cell for cell in group if not cell.finished]:
                 draws = min(self._expected(cell) - cell.entry.tally.draws for cell in cells)
-                seconds += self._paces.get(_curves_of(cells), 0) * max(draws, 0)
-        return seconds
+                pace = self._paces.get(_curves_of(cells), 0)
+                seconds, is_all = seconds + pace * max(draws, 0), is_all and pace > 0
+        return Outlook(seconds, is_all)
 
     def is_wanted(self, task: Task) -> bool:
         # A list, because each cell must be brought up to date.

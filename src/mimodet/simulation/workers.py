@@ -14,7 +14,7 @@ from mimodet.runtime.stages import DETECTING, stopwatch
 from mimodet.runtime.threads import threads
 from mimodet.simulation.packing import Pair
 from mimodet.simulation.plan import Plan
-from mimodet.simulation.schedule import Appetite, Task
+from mimodet.simulation.schedule import Appetite, Outlook, Task
 
 Caught = tuple[str, type[Warning], str, int]  # A warning's text, category, file and line.
 
@@ -46,8 +46,8 @@ class Workers:
         """None if the task is still running after that time."""
         raise NotImplementedError
 
-    def review(self, seconds_ahead: Callable[[], float]) -> None:
-        """Called often, with a function that foresees the run's remaining time on one core."""
+    def review(self, outlook: Callable[[], Outlook]) -> None:
+        """It is called often, so that the run can move to other workers."""
 
     def _order(self, task: Task) -> tuple[Any, list[int]]:
         """What another process needs, once it has unpacked the plan."""

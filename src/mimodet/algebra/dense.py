@@ -5,9 +5,8 @@ from mimodet.lanes.maths import conj, fma, spread
 from mimodet.runtime.compile import helper
 
 _ROWS = 4  # That share each entry of x, and whose sums do not wait for each other.
-PANEL = (
-    6  # As `_ROWS`, for a matrix that all lanes share. Its complex sums fill 12 of 16 registers.
-)
+# As `_ROWS`, for a matrix that all lanes share. Its complex sums fill 12 of 16 registers.
+PANEL = 6
 
 
 @helper

@@ -36,9 +36,8 @@ def diagonalise(reduced: Array, above: Array, values: Array, vectors: Array, roo
     # Phases make the tridiagonal matrix real. The vectors get them back at the end.
     fill(vectors[0], 1.0)
     for k in range(1, n):
-        phase = where(
-            beside[k] > 0.0, conj(above[k]) * (1.0 / beside[k]), make_complex(1.0, 0.0 * size)
-        )
+        one = make_complex(1.0, 0.0 * size)
+        phase = where(beside[k] > 0.0, conj(above[k]) * (1.0 / beside[k]), one)
         vectors[0, k] = vectors[0, k - 1] * phase
 
     for last in range(n - 1, 0, -1):
@@ -50,10 +49,8 @@ def diagonalise(reduced: Array, above: Array, values: Array, vectors: Array, roo
     for k in range(n):
         for i in range(k + 1, n):
             is_lower = values[i] < values[k]
-            values[k], values[i] = (
-                where(is_lower, values[i], values[k]),
-                where(is_lower, values[k], values[i]),
-            )
+            here, there = values[k], values[i]
+            values[k], values[i] = where(is_lower, there, here), where(is_lower, here, there)
             swap_where(is_lower, real_vectors[k], real_vectors[i])
     for k in range(n - 1, -1, -1):
         for i in range(n):
@@ -82,9 +79,7 @@ def _shifted_qr_step(values: Array, beside: Array, vectors: Array, last: int, go
         values[k - 1] = where(going, rotated + shift, values[k - 1])
         upper, lower = vectors[k - 1], vectors[k]
         for i in range(len(upper)):
-            upper[i], lower[i] = (
-                cosine * upper[i] + sine * lower[i],
-                cosine * lower[i] - sine * upper[i],
-            )
+            top, bottom = upper[i], lower[i]
+            upper[i], lower[i] = cosine * top + sine * bottom, cosine * bottom - sine * top
     beside[last] = where(going, sine * pivot, beside[last])
     values[last] = where(going, cosine * pivot + shift, values[last])

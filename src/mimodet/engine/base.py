@@ -85,9 +85,8 @@ class Detector(Algorithm):
         if "detect" not in vars(author):
             cls._usual_method = staticmethod(Batched if "estimate" in vars(author) else Compiled)
             return
-        cls._usual_method = staticmethod(
-            BuiltInReplay.of if is_built_in(author) else checked_method
-        )
+        method = BuiltInReplay.of if is_built_in(author) else checked_method
+        cls._usual_method = staticmethod(method)
         cls.takes_prior = "prior" in named_extras(cls)
         if cls.takes_prior and not issubclass(cls, Extrinsic):  # It gets that option.
             cls.__bases__ = (*(base for base in cls.__bases__ if base is not Detector), Extrinsic)

@@ -123,9 +123,8 @@ def _sample(request: Request, width: int, is_shared: bool) -> Chunk:
     channels = 1 if is_shared else min(request.channels, SAMPLES)
     count = min(SAMPLES, channels * request.sharing)
     vector, channel = np.divmod(np.minimum(np.arange(count + -count % width), count - 1), channels)
-    return Chunk(
-        channel.reshape(-1, width), request.positions(channel, vector).reshape(-1, 1, width)
-    )
+    positions = request.positions(channel, vector)
+    return Chunk(channel.reshape(-1, width), positions.reshape(-1, 1, width))
 
 
 def _judge(
@@ -187,9 +186,8 @@ def _agrees(method: Replay, chunk: Chunk, expected: dict[int, dict[str, Numbers]
                 name: getattr(batch, name).values[group, 0, ..., lane]
                 for name in expected[position]
             }
-            if not is_doubted[position] and not _is_close(
-                found, expected[position], method.request
-            ):
+            is_close = _is_close(found, expected[position], method.request)
+            if not (is_close or is_doubted[position]):
                 return False
     return 2 * sum(is_doubted.values()) <= len(is_doubted)
 

@@ -38,9 +38,8 @@ class Chunk(NamedTuple):
         lanes, (groups, run, width) = self.one_wide(), self.positions.shape
         channels, first, which = np.unique(lanes.channels[:, 0], True, True)
         order = np.argsort(which, kind="stable")
-        rank = np.argsort(order) - np.searchsorted(
-            which[order], which
-        )  # Among its channel's lanes.
+        # Each lane's place among those of its channel.
+        rank = np.argsort(order) - np.searchsorted(which[order], which)
         positions = np.repeat(lanes.positions[first, None], rank.max() + 1, 1)
         positions[which, rank] = lanes.positions
         copies = np.arange(positions.size).reshape(positions.shape)[which, rank]

@@ -77,11 +77,8 @@ def no_effort(shape: tuple[int, ...], real: np.dtype[Any], needs: Needs) -> dict
 
 def finished(found: Detection, scale: Numbers | None, may_lack_variance: bool) -> Detection:
     """Back from the constellations' standard form, and without variances that are all unknown."""
-    if (
-        may_lack_variance
-        and found.variance is not None
-        and found.variance.min() > UNKNOWN_VARIANCE / 2
-    ):
+    variance = found.variance
+    if may_lack_variance and variance is not None and variance.min() > UNKNOWN_VARIANCE / 2:
         found = replace(found, variance=None)
     if scale is None:
         return found

@@ -52,9 +52,8 @@ def possible_answers(detector: Any, returned: Any) -> Iterator[Estimate]:
     for answer in all_answers():
         fields = vars(check_type(detector, answer)).items()
         # The code may go on to change these arrays.
-        last = replace(
-            answer, **{k: v.copy() for k, v in fields if isinstance(v, StandIn | np.ndarray)}
-        )
+        copies = {k: v.copy() for k, v in fields if isinstance(v, StandIn | np.ndarray)}
+        last = replace(answer, **copies)
         if np.ndim(last.done):
             raise ValueError(
                 f"{detector} gave a `done` of shape {last.done.shape}; expected one truth value"
@@ -71,19 +70,16 @@ def as_batch(detector: Any, answer: Estimate, request: Request, as_array: Any) -
     tx, scale, mean = request.tx, request.alphabet.scale, as_array(answer.mean)
     is_streams = mean.shape in ((tx,), (tx, 1))
     is_complex = np.iscomplexobj(mean)
-    if not (is_streams and (is_complex or request.alphabet.real_streams == tx)) and (
-        is_complex or mean.shape not in ((2 * tx,), (2 * tx, 1))
-    ):
+    is_coordinates = not is_complex and mean.shape in ((2 * tx,), (2 * tx, 1))
+    is_symbols = is_streams and (is_complex or request.alphabet.real_streams == tx)
+    if not (is_symbols or is_coordinates):
         kind = "complex" if is_complex else "real"
         raise ValueError(
             f"{detector} returned a {kind} mean of shape {mean.shape}; "
             f"expected complex ({tx},) or real ({2 * tx},)"
         )
-    if (
-        answer.variance is None
-        and answer.llr is None
-        and (request.soft or request.prior is not None)
-    ):
+    needs_variance = request.soft or request.prior is not None
+    if needs_variance and answer.variance is None and answer.llr is None:
         raise ValueError(f"{detector} returned no variance, which soft=True and priors need")
     variance = as_array(np.inf if answer.variance is None else answer.variance).real
     if variance.size not in (1, mean.size):
@@ -106,9 +102,8 @@ def as_batch(detector: Any, answer: Estimate, request: Request, as_array: Any) -
     if answer.work is not None:
         found["work"] = _shaped(detector, "work", as_array(answer.work), ())
     if answer.llr is not None and request.soft:
-        found["llr"] = _shaped(
-            detector, "llr", as_array(answer.llr), (tx, request.qam.bits_per_symbol)
-        )
+        shape = tx, request.qam.bits_per_symbol
+        found["llr"] = _shaped(detector, "llr", as_array(answer.llr), shape)
     if isinstance(answer, Denoised):
         found["estimate"] = _coordinates(answer.symbols)
         if (error := answer.error) is not None:  # Only the sum over a stream's two parts is read.

@@ -74,10 +74,6 @@ class Steps:
         return 2 * self.cholesky(is_real) + self.n**2 / (2 if is_real else 4)
 
     @property
-    def inverse(self) -> float:
-        return 3 * self.cholesky()
-
-    @property
     def eigenvectors(self) -> float:
         return 18 * self.tx**2 * (self.tx + 1)
 

@@ -30,11 +30,8 @@ def draw(kind: str, count: int, key: Key, position: LaneArray, real: np.dtype[An
 def _draw(key: Key, position: arrays.Array, is_normal: bool, out: arrays.Array) -> None:
     for group in range(out.shape[0]):
         for vector in range(out.shape[1]):
-            numbers, low, high = (
-                out[group, vector],
-                position[group, vector, 0],
-                position[group, vector, 1],
-            )
+            numbers = out[group, vector]
+            low, high = position[group, vector, 0], position[group, vector, 1]
             for i in range(0, len(numbers), 4):
                 words = philox(key, low, high, (i >> 1) + is_normal)
                 for k in range(0, 4, 2):
@@ -58,9 +55,8 @@ class Drawn:
         start = self._used[kind]
         end = self._used[kind] = start + count
         if end > len(self._numbers[kind]):
-            self._numbers[kind] = draw(
-                kind, 2 * end, self._key, self._position, np.dtype(float)
-            ).values.ravel()
+            more = draw(kind, 2 * end, self._key, self._position, np.dtype(float))
+            self._numbers[kind] = more.values.ravel()
         return self._numbers[kind][start:end].copy()
 
 
@@ -101,9 +97,8 @@ class Random:
         self, low: Array, high: Array = None, size: Any = None, endpoint: bool = False
     ) -> Array:
         low, high = (0, low) if high is None else (low, high)
-        return low + np.floor(
-            (high + endpoint - low) * self._next("uniform", size, low, high)
-        ).astype(int)
+        share = self._next("uniform", size, low, high)
+        return low + np.floor((high + endpoint - low) * share).astype(int)
 
     def permutation(self, x: Any) -> Array:
         return self.choice(x, x if isinstance(x, int | np.integer) else len(x), replace=False)

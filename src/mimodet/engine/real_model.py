@@ -37,9 +37,8 @@ class RealModel:
     def __init__(self, y: Tensor, H: Tensor, noise_var: Tensor, qam: Modulation) -> None:
         self._xp, self._y, self._H, self._qam = library_for(y), y, H, qam
         # The variance of a real part: a number for one vector, and [batch, 1] for a batch.
-        self.noise = (
-            noise_var[..., None] if np.ndim(noise_var) or self._xp is not np else noise_var
-        ) / 2
+        is_batch = np.ndim(noise_var) or self._xp is not np
+        self.noise = (noise_var[..., None] if is_batch else noise_var) / 2
 
     @cached_property
     def levels(self) -> Tensor:

@@ -75,9 +75,8 @@ def record(
         session.run(detector, shapes, is_users)
     # Without LLRs, the variances only go into the result's `variance`, and are not counted.
     counted = outputs if request.soft or request.prior is not None else ["mean", "unsure"]
-    return Recording(
-        Program(session.tape, outputs), count(session.tape, counted), tuple(outputs), session.draws
-    )
+    program, multiplications = Program(session.tape, outputs), count(session.tape, counted)
+    return Recording(program, multiplications, tuple(outputs), session.draws)
 
 
 class _Session:

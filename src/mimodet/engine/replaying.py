@@ -29,6 +29,7 @@ from mimodet.recording.stand_ins import Obstacle
 from mimodet.recording.tape import FEWER_ITERATIONS
 
 _MANY_VECTORS = 128  # On one channel. From here on, the lanes are filled from one channel.
+_HEAVY_WORK = 6e6  # Multiplications below which a second thread does not pay for its waking.
 _LONG_WORK = 4e7  # Multiplications that may delay Ctrl-C by a millisecond or more.
 
 
@@ -102,13 +103,10 @@ class Replay(Method):
 
     def chunks(self) -> Chunking:
         request, arrays = self.request, self.recording.program.arrays
-        channel = request.tx * (
-            request.tx * (Needs.STATISTICS in self.needs) + request.rx * ("H" in arrays)
-        )
+        rows = request.tx * (Needs.STATISTICS in self.needs) + request.rx * ("H" in arrays)
         vector = sum(self.recording.draws.values()) // 2
-        return lane_chunking(
-            request, self.form.width, self._work() > 6e6, channel, vector, self.form.shares_channel
-        )
+        form, is_heavy, channel = self.form, self._work() > _HEAVY_WORK, rows * request.tx
+        return lane_chunking(request, form.width, is_heavy, channel, vector, form.shares_channel)
 
     def may_block(self) -> bool:
         return self._work() > _LONG_WORK
@@ -152,9 +150,8 @@ class Replay(Method):
         return self._plain()
 
     def _plain(self) -> Method:
-        return Plain(
-            self.detector, self.request, self.needs & (Needs.WORK | Needs.LLR | Needs.ESTIMATE)
-        )
+        needs = self.needs & (Needs.WORK | Needs.LLR | Needs.ESTIMATE)
+        return Plain(self.detector, self.request, needs)
 
     def doubtful(self, batch: Batch) -> Numbers | None:
         is_doubtful = batch.unsure.values > 0
@@ -167,16 +164,14 @@ class Replay(Method):
         """Double precision, then also LU in place of Cholesky, and then the plain code."""
         if not self.form.is_definite:
             return self._plain()
-        form = Form(
-            min(self.form.width, full_width(DOUBLE)), is_definite=self.request.dtype != DOUBLE
-        )
+        width = min(self.form.width, full_width(DOUBLE))
+        form = Form(width, is_definite=self.request.dtype != DOUBLE)
         return type(self)(self.detector, replace(self.request, dtype=DOUBLE), self.identity, form)
 
     def formula(self) -> Formula:
         counts = self.recording.multiplications
-        return Formula(
-            counts.per_channel, 0 if "spent" in self.recording.outputs else counts.per_vector[0]
-        )
+        varies = "spent" in self.recording.outputs
+        return Formula(counts.per_channel, 0 if varies else counts.per_vector[0])
 
 
 class _BuiltIn(Method):

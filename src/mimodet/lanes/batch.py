@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from mimodet.lanes.arrays import Array
 from mimodet.lanes.bundles import Bundle
 from mimodet.lanes.random import Key
-from mimodet.lanes.simd import Lanes
-from mimodet.runtime.compile import inline
 
 
 class Needs(enum.Flag):
@@ -67,11 +65,3 @@ class Batch(Bundle):
     @property
     def width(self) -> int:
         return int(self.mean.values.shape[-1])
-
-
-@inline
-def set_stream(batch: Batch, group: int, vector: int, i: int, mean: Lanes, variance: Lanes) -> None:
-    """State that stream i is the complex `mean` plus noise of this complex variance."""
-    batch.mean[group, vector, 2 * i], batch.mean[group, vector, 2 * i + 1] = mean.real, mean.imag
-    precision = 2.0 / variance
-    batch.precision[group, vector, 2 * i] = batch.precision[group, vector, 2 * i + 1] = precision

@@ -41,9 +41,8 @@ def _weighted(scores: Array, values: Array) -> tuple[Array, Array]:
 
 
 def _scores(mean: Array, variance: Array, levels: Numbers) -> Array:
-    return (
-        levels * (mean[..., None] - levels / 2) / np.maximum(variance, _LEAST_VARIANCE)[..., None]
-    )
+    variance = np.maximum(variance, _LEAST_VARIANCE)
+    return levels * (mean[..., None] - levels / 2) / variance[..., None]
 
 
 @_one_operation
@@ -129,26 +128,17 @@ def posterior(
         )
 
     if others:
-        noise, back = (
-            np.broadcast_to(noise, seen.shape),
-            np.argsort(np.concatenate([*groups.values()])),
-        )
-        each = [
-            pair_moments(
-                qam.points,
-                seen[..., at, :],
-                noise[..., at, :],
-                None if prior is None else prior[..., at, :],
-            )
-            for qam, at in groups.items()
-        ]
+        noise = np.broadcast_to(noise, seen.shape)
+        back = np.argsort(np.concatenate([*groups.values()]))
+        each = []
+        for qam, at in groups.items():
+            own_prior = None if prior is None else prior[..., at, :]
+            each.append(pair_moments(qam.points, seen[..., at, :], noise[..., at, :], own_prior))
         x, spread = (np.concatenate(parts, -2)[..., back, :] for parts in zip(*each, strict=True))
     else:
         x, spread = pair_moments(first.points, seen, noise, prior)
     if is_complex:
         return x[..., 0] + 1j * x[..., 1], spread[..., 0] + spread[..., 1]
-    return (
-        (x[..., 0], spread[..., 0])
-        if are_symbols
-        else (x.reshape(mean.shape), spread.reshape(mean.shape))
-    )
+    if are_symbols:
+        return x[..., 0], spread[..., 0]
+    return x.reshape(mean.shape), spread.reshape(mean.shape)

@@ -131,11 +131,9 @@ def entrywise(tape: Tape, operation: Operation, *operands: Numbers, cost: int = 
         raise TypeError(f"{operation.name} of complex numbers")
     merges = _is_table(*operands)
     shape, rows = _flat(*map(tape.positive, operands))
-    return (
-        tape.each(operation, *rows, cost=cost, merges=merges).reshape(shape)
-        if rows.size
-        else rows[0].reshape(shape)
-    )
+    if not rows.size:
+        return rows[0].reshape(shape)
+    return tape.each(operation, *rows, cost=cost, merges=merges).reshape(shape)
 
 
 def unary(operation: Operation, cost: int = 1) -> Callable[..., Numbers]:
@@ -144,9 +142,11 @@ def unary(operation: Operation, cost: int = 1) -> Callable[..., Numbers]:
 
 
 def comparison(operation: Operation) -> Callable[..., Numbers]:
-    return lambda tape, a, b: entrywise(tape, operation, *map(real_if_possible, (a, b))).astype(
-        BOOLEAN
-    )
+
+    def compare(tape: Tape, a: Numbers, b: Numbers) -> Numbers:
+        return entrywise(tape, operation, real_if_possible(a), real_if_possible(b)).astype(BOOLEAN)
+
+    return compare
 
 
 def _choice(operation: Operation) -> Callable[..., Numbers]:
@@ -249,8 +249,6 @@ def take(tape: Tape, a: Numbers, index: Numbers) -> Numbers:
     sizes = len(a), whole.length // len(a)
     (rows,) = tape.apply(operations.take, sizes[1:], operands, sizes, spans=[whole.length, 1])
     shape = *index.shape, *a.shape[1:]
-    return (
-        joined(rows.reshape(*shape, 2))
-        if a.dtype == COMPLEX
-        else rows.reshape(shape).astype(a.dtype)
-    )
+    if a.dtype == COMPLEX:
+        return joined(rows.reshape(*shape, 2))
+    return rows.reshape(shape).astype(a.dtype)

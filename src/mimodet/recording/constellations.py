@@ -53,10 +53,8 @@ class SeenModulation:
         step, top = qam.levels[1] - qam.levels[0], len(qam.levels) - 1
         pairs = np.stack([symbols.real, symbols.imag], -1)
         below_top = np.clip(np.floor((top + 1) / 2 - pairs * (1 / step)), 0, top)
-        numbers, sliced = (
-            top - np.moveaxis(below_top, -1, 0),
-            np.moveaxis(qam.levels[-1] - below_top * step, -1, 0),
-        )
+        numbers = top - np.moveaxis(below_top, -1, 0)
+        sliced = np.moveaxis(qam.levels[-1] - below_top * step, -1, 0)
         labels = self._recorder.wrap((grid[0].labels[:, None] | grid[1].labels).ravel())
         indices = labels[(numbers[0] * len(grid[1].levels) + numbers[1]).astype(int)]
         # points[indices] is known already, and then the indices themselves are seldom needed.

@@ -135,9 +135,8 @@ class Copier:
     def _super(self, *args: Any) -> Any:
         caller = sys._getframe(1)
         names = caller.f_locals
-        return Seen(
-            super(*args or (names["__class__"], names[caller.f_code.co_varnames[0]])), self.seen
-        )
+        args = args or (names["__class__"], names[caller.f_code.co_varnames[0]])
+        return Seen(super(*args), self.seen)
 
 
 class _Joiner:

@@ -62,9 +62,8 @@ def put(tape: Tape, array: Numbers, index: tuple[Any, ...], values: Numbers) -> 
         if len(axes) > 1 or len(shapes[0]) > 1:
             raise IndexError("assigning by several lists of indices that depend on the data")
         (axis,), (count,) = axes, shapes[0]
-        values = np.broadcast_to(
-            values, (*view.shape[:axis], count, *view.shape[axis + 1 :])
-        ).copy()
+        shape = *view.shape[:axis], count, *view.shape[axis + 1 :]
+        values = np.broadcast_to(values, shape).copy()
         for single, value in zip(items[axis].ids, np.moveaxis(values, axis, 0), strict=True):
             put(tape, array, (*items[:axis], Varying(np.array(single)), *items[axis + 1 :]), value)
         return

@@ -89,9 +89,8 @@ def _choose_solver(tape: Tape, matrix: Numbers) -> Solver:
         return _by_shift(tape, solver, *shifted) if shifted else solver
     factors, pivots = _eliminate(tape, matrix, True)
     n, operation = len(matrix), operations.lu_solve[matrix.dtype == COMPLEX]
-    return Solver(
-        _on_columns(tape, operation, matrix, n, [_span(factors), _span(pivots)], [n], n * n)
-    )
+    spans = [_span(factors), _span(pivots)]
+    return Solver(_on_columns(tape, operation, matrix, n, spans, [n], n * n))
 
 
 def _on_columns(
@@ -107,9 +106,8 @@ def _on_columns(
     is_complex = matrix.dtype == COMPLEX
 
     def apply(columns: Numbers) -> Numbers:
-        vectors = tape.pack_rows(
-            padded(columns.T, columns.shape[1], size).astype(COMPLEX if is_complex else REAL)
-        )
+        rows = padded(columns.T, columns.shape[1], size)
+        vectors = tape.pack_rows(rows.astype(COMPLEX if is_complex else REAL))
         each = cost * (4 if is_complex else 1)
         (made,) = tape.on_spans(operation, [vectors.length], [vectors, *operands], numbers, each)
         return as_ids(made, is_complex)[:, : len(matrix)].T
@@ -144,16 +142,13 @@ def _by_cholesky(tape: Tape, matrix: Numbers) -> Solver:
     operands = tape.pack(*triangle(matrix, False, size)), tape.pack(diagonal)
     length, cost = factor_length(size, is_complex, tape.width), _cholesky_cost(n, is_complex)
     room, sizes = length * (1 + is_complex), (size, length)
-    factor = _span(
-        tape.on_spans(operations.cholesky_factor[is_complex], [room], operands, sizes, cost)[0]
-    )
+    operation = operations.cholesky_factor[is_complex]
+    factor = _span(tape.on_spans(operation, [room], operands, sizes, cost)[0])
     cost += n * n / (1 if is_complex else 2)
-    (inverse,) = tape.on_spans(
-        operations.inverse_diagonal[is_complex], [size], [factor], sizes, cost
-    )
-    solve = _on_columns(
-        tape, operations.cholesky_solve[is_complex], matrix, size, [factor], sizes, n * n
-    )
+    operation = operations.inverse_diagonal[is_complex]
+    (inverse,) = tape.on_spans(operation, [size], [factor], sizes, cost)
+    operation = operations.cholesky_solve[is_complex]
+    solve = _on_columns(tape, operation, matrix, size, [factor], sizes, n * n)
     return Solver(solve, inverse[0, :n])
 
 
@@ -161,9 +156,8 @@ def _eliminate(tape: Tape, matrix: Numbers, may_swap: bool) -> list[Numbers]:
     """Without swaps it stands in for Cholesky's method, and counts as that."""
     n, is_complex, whole = len(matrix), matrix.dtype == COMPLEX, tape.pack(matrix)
     cost = _cholesky_cost(n, is_complex) * (1 + may_swap)
-    return tape.on_spans(
-        operations.lu_factor[is_complex], [whole.length, n], [whole], (n, may_swap), cost
-    )
+    operation = operations.lu_factor[is_complex]
+    return tape.on_spans(operation, [whole.length, n], [whole], (n, may_swap), cost)
 
 
 def eliminated(tape: Tape, matrix: Numbers) -> Numbers:
@@ -176,17 +170,15 @@ def eliminated(tape: Tape, matrix: Numbers) -> Numbers:
 def _tridiagonal_form(tape: Tape, matrix: Numbers) -> list[Span]:
     n, whole = len(matrix), tape.pack(*triangle(matrix.astype(COMPLEX), True))
     results, cost = [whole.length, 2 * n, 2 * n], 8 * n**3 / 3 + 4 * n**2
-    return [
-        *map(_span, tape.on_spans(operations.tridiagonal_form, results, [whole], [n], cost)[:2])
-    ]
+    reduced, above, _ = tape.on_spans(operations.tridiagonal_form, results, [whole], [n], cost)
+    return [_span(reduced), _span(above)]
 
 
 def eigh(tape: Tape, matrix: Numbers) -> tuple[Numbers, Numbers]:
     _check_square(matrix)
     n, form = len(matrix), _tridiagonal_form(tape, mirrored(matrix))
-    values, rows, _ = tape.on_spans(
-        operations.eigenvectors, [n, 2 * n * n, n * n + n], form, [n], 10 * n**3
-    )
+    lengths = [n, 2 * n * n, n * n + n]
+    values, rows, _ = tape.on_spans(operations.eigenvectors, lengths, form, [n], 10 * n**3)
     vectors = as_ids(rows, True).reshape(n, n).T
     return values[0].astype(REAL), vectors if matrix.dtype == COMPLEX else vectors.real
 
@@ -195,11 +187,8 @@ def note_shift(tape: Tape, total: Numbers, a: Numbers, b: Numbers) -> None:
     """If the sum of two square matrices is a Gram matrix plus a multiple of I, remember that."""
     for gram, other in ((a, b), (b, a)):
         shift = other[0, 0]
-        if (
-            shift.imag == 0
-            and ("gram", key_of(gram)) in tape.known
-            and (other == shift * np.eye(len(other))).all()
-        ):
+        is_gram = ("gram", key_of(gram)) in tape.known
+        if is_gram and shift.imag == 0 and (other == shift * np.eye(len(other))).all():
             tape.known["shifted", key_of(total)] = gram.copy(), np.array([shift.real])
 
 
@@ -217,14 +206,10 @@ def _by_shift(tape: Tape, by_cholesky: Solver, gram: Numbers, shift: Numbers) ->
 
     def solve(columns: Numbers) -> Numbers:
         loading = Span(tape.positive(shift)[0], 1)
-        operands = (
-            tape.pack_rows(columns.T.astype(COMPLEX)),
-            *_tridiagonal_form(tape, gram),
-            loading,
-        )
-        made = tape.on_spans(
-            operations.shifted_solve, [2 * n, n, 1], operands, [n], 8 * n * n + 16 * n
-        )
+        vectors = tape.pack_rows(columns.T.astype(COMPLEX))
+        operands = vectors, *_tridiagonal_form(tape, gram), loading
+        cost = 8 * n * n + 16 * n
+        made = tape.on_spans(operations.shifted_solve, [2 * n, n, 1], operands, [n], cost)
         traces.append(made[2][0, 0])
         return as_ids(made[0], True).T
 

@@ -70,9 +70,8 @@ def _fused(step: Step, factors: Numbers, tape: Tape) -> Iterator[Step]:
         terms = table[:, column]
         if (is_product := (factors[terms, 0] > 0) & (tape.stages[terms] == step.stage)).any():
             chosen, table = table[is_product], table[~is_product]
-            rows = np.column_stack(
-                [chosen[:, 0], factors[chosen[:, column]], chosen[:, 3 - column]]
-            )
+            other = chosen[:, 3 - column]
+            rows = np.column_stack([chosen[:, 0], factors[chosen[:, column]], other])
             yield Step(_FUSED[step.operation][column - 1], rows, 1, 3, step.stage)
             if not len(table):
                 return
@@ -84,18 +83,15 @@ class Schedule:
 
     def __init__(self, tape: Tape, steps: list[Step]) -> None:
         self._starts = np.array([*tape.starts, tape.size])
-        self.segment_of = np.repeat(
-            np.arange(len(tape.starts), dtype=np.int32), np.diff(self._starts)
-        )
+        segments = np.arange(len(tape.starts), dtype=np.int32)
+        self.segment_of = np.repeat(segments, np.diff(self._starts))
         self._is_in_memory = tape.stages[self._starts[:-1]] >= SETUP
-        firsts = [span.first for spans in tape.outside.values() for span in spans] + [
-            first for first, _ in tape.panels
-        ]
+        firsts = [span.first for spans in tape.outside.values() for span in spans]
+        firsts += [first for first, _ in tape.panels]
         self._is_in_memory[self.segment_of[firsts]] = False
         entries = [(step, self._segments(step)) for step in steps]
-        early = sorted(
-            (entry for entry in entries if entry[0].stage < VECTOR), key=lambda e: e[0].stage
-        )
+        early = [entry for entry in entries if entry[0].stage < VECTOR]
+        early.sort(key=lambda entry: entry[0].stage)
         late = self._sunk([entry for entry in entries if entry[0].stage == VECTOR])
         self.steps = [step for step, _ in early + late]
         self._used = [used for _, used in early + late]
@@ -109,9 +105,7 @@ class Schedule:
 
     def _sunk(self, entries: list[tuple[Step, set[int]]]) -> list[tuple[Step, set[int]]]:
         """An answer's part runs from its `finish` to its `resume`."""
-        ends = [
-            place for place, (step, _) in enumerate(entries) if step.operation is operations.finish
-        ]
+        ends = [at for at, (step, _) in enumerate(entries) if step.operation is operations.finish]
         if len(ends) < 2:
             return entries
         owners: dict[int, int | None] = {}  # By segment, the one answer that needs it.
@@ -123,11 +117,9 @@ class Schedule:
                 answer = ends.pop()
             elif step.operation is operations.finish:
                 answer = None
-            owner = (
-                answer
-                if answer is not None or not step.results
-                else owners[self.segment_of[step.table[0, 0]]]
-            )
+            owner = answer
+            if answer is None and step.results:
+                owner = owners[self.segment_of[step.table[0, 0]]]
             if owner is not None:
                 parts[owner].append(entries[place])
                 moved.add(place)
@@ -162,6 +154,5 @@ class Schedule:
                     free[sizes[segment]].append(bases[segment])
         shifts = np.zeros(len(sizes), np.int64)
         shifts[list(bases)] = list(bases.values())
-        return (shifts - self._starts[:-1])[self.segment_of] + np.arange(
-            len(self.segment_of)
-        ), start
+        ids = np.arange(len(self.segment_of))
+        return ids + (shifts - self._starts[:-1])[self.segment_of], start

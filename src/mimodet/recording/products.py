@@ -211,9 +211,8 @@ def _by_entries(tape: Tape, matrix: Numbers) -> Multiplier:
     if min(m, n) <= _SHORT or np.count_nonzero(matrix, axis=1).max() <= n // 4:
         return lambda columns: arithmetic.dot(tape, matrix[:, None], columns.T)
     stage, rows, sizes = tape.stage_of(matrix), m, (m, n)
-    is_lower, is_upper = (
-        m == n and not half.any() for half in (np.triu(matrix, 1), np.tril(matrix, -1))
-    )
+    is_lower = m == n and not np.triu(matrix, 1).any()
+    is_upper = m == n and not np.tril(matrix, -1).any()
     if (is_lower or is_upper) and (diagonal := matrix.diagonal()[:, None]).any():
         rest = partial(product, tape, matrix - np.diag(diagonal[:, 0]))
         return lambda x: arithmetic.add(tape, rest(x), arithmetic.multiply(tape, diagonal, x))
@@ -225,10 +224,8 @@ def _by_entries(tape: Tape, matrix: Numbers) -> Multiplier:
         operation, sizes = operations.shared_product[is_complex], (rows, n)
         spans = [_panels(tape, matrix, rows)]
     elif is_complex and is_hermitian(matrix):
-        operation, diagonal = (
-            operations.hermitian_product,
-            np.append(matrix.diagonal().real, [0] * (n % 2)),
-        )
+        operation = operations.hermitian_product
+        diagonal = np.append(matrix.diagonal().real, [0] * (n % 2))
         spans = [tape.pack(*triangle(matrix, False)), tape.pack(diagonal)]
     elif abs(matrix[1, 0] - matrix[0, 0]) < abs(matrix[0, 1] - matrix[0, 0]):
         # Its ids run down the columns, so its adjoint may lie in memory already.
@@ -254,9 +251,8 @@ def _panels(tape: Tape, matrix: Numbers, rows: int) -> Span:
     if tape.stage_of(matrix) > PARAMETER:
         whole = tape.pack(panels)
         room = -(-whole.length // tape.width)
-        return Span(
-            tape.on_spans(operations.first_lanes, [room], [whole], [whole.length])[0][0, 0], room
-        )
+        (made,) = tape.on_spans(operations.first_lanes, [room], [whole], [whole.length])
+        return Span(made[0, 0], room)
     ids = (parts(panels) if matrix.dtype == COMPLEX else panels.astype(INTEGER)).ravel()
     tape.panels.append((first := tape.new(1, PARAMETER + 1), ids))
     return Span(first, 1)

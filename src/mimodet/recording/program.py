@@ -34,9 +34,7 @@ def count(tape: Tape, wanted: Iterable[str]) -> Multiplications:
     """For the outside arrays `wanted`. Work on constants and parameters alone is free."""
     per_channel, shared, answers, is_in_answer = 0.0, 0.0, [], False
     for step in Schedule(tape, prune(tape, wanted, False)).steps:
-        cost = float(
-            step.cost.sum() if isinstance(step.cost, np.ndarray) else step.cost * len(step.table)
-        )
+        cost = step.cost.sum() if isinstance(step.cost, np.ndarray) else step.cost * len(step.table)
         if step.operation in (operations.finish, operations.resume):
             is_in_answer = step.operation is operations.finish
             answers += [shared] * is_in_answer
@@ -74,9 +72,8 @@ class Program:
             ids = np.concatenate([np.arange(first, first + length) for first, length in spans])
             if name in outputs or is_read[ids].any():
                 self.arrays[name] = bool(tape.stages[ids[0]] > CHANNEL)
-                places[ids] = (NUMBERS + len(self.arrays) << OFFSET_BITS) + tape.width * np.arange(
-                    len(ids)
-                )
+                start = NUMBERS + len(self.arrays) << OFFSET_BITS
+                places[ids] = start + tape.width * np.arange(len(ids))
 
         self._recipe = np.concatenate(recipe)
         self._constants = tape.values[abs(self._recipe)]

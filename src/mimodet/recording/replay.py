@@ -36,12 +36,8 @@ class _Spare(threading.local):
 
     def take(self, count: int, like: LaneArray) -> LaneArray:
         memory, width = self.memory, like.values.shape[-1]
-        if not (
-            memory
-            and memory.dtype == like.dtype
-            and memory.values.shape[1] == width
-            and memory.shape[0] >= count
-        ):
+        is_alike = memory and memory.dtype == like.dtype and memory.values.shape[1] == width
+        if not is_alike or memory.shape[0] < count:
             memory = LaneArray((count,), like.dtype, width)
             self.memory = memory if memory.values.nbytes <= _MOST_KEPT else None
         return memory
@@ -62,16 +58,8 @@ def replay(program: Program, numbers: Numbers, arrays: Mapping[str, LaneArray]) 
         strides = arrays[name].values.strides
         layout.append((arrays[name].place[0], strides[0], strides[1] * is_per_vector))
     leaves = numbers[: program.leaves]
-    _replay(
-        program.code,
-        program.code.place[0],
-        program.ends,
-        memory,
-        leaves,
-        np.array(layout),
-        noise,
-        stop_flag(),
-    )
+    code, table = program.code, np.array(layout)
+    _replay(code, code.place[0], program.ends, memory, leaves, table, noise, stop_flag())
 
 
 @kernel
@@ -102,9 +90,8 @@ def _replay(
                 memory[UNSURE] = (
                     after_noise if stage == 3 else after_channel if stage == 2 else after_setup
                 )
-                _run(
-                    code, address, ends[stage - 1] if stage else 0, ends[stage], memory, bases, stop
-                )
+                start = ends[stage - 1] if stage else 0
+                _run(code, address, start, ends[stage], memory, bases, stop)
                 if stage == 0:
                     after_setup = memory[UNSURE]
                 elif stage == 1:
@@ -119,9 +106,8 @@ def _run(
 ) -> None:
     while at < end and not is_set(stop):
         operation, rows, columns = number(code, at), number(code, at + 1), number(code, at + 2)
-        apply_to_rows(
-            operation, memory, array_at(address + 4 * (at + HEADER), (rows, columns), code), bases
-        )
+        table = array_at(address + 4 * (at + HEADER), (rows, columns), code)
+        apply_to_rows(operation, memory, table, bases)
         at += HEADER + rows * columns
         if operation == FINISH:
             skipped = number(code, at - 1)

@@ -217,9 +217,8 @@ class Tape:
         """Positive ids for the same real numbers."""
         ids = ids.astype(INTEGER)
         if (is_negative := ids < 0).any():
-            ids[is_negative] = self.each(
-                operations.negative, -ids[is_negative], merges=ids.ndim > 1
-            )
+            sizes = -ids[is_negative]
+            ids[is_negative] = self.each(operations.negative, sizes, merges=ids.ndim > 1)
         return ids
 
     def pack(self, ids: Numbers, unread: Numbers | None = None) -> Span:
@@ -234,11 +233,8 @@ class Tape:
         if (found := self.known.get(key := ("packed", flat.tobytes()))) is not None:
             return found
         places = np.arange(len(flat))
-        if (
-            first > 0
-            and self._is_in_one_segment(first, len(flat))
-            and (flat - places == first).all()
-        ):
+        is_whole = first > 0 and self._is_in_one_segment(first, len(flat))
+        if is_whole and (flat - places == first).all():
             return Span(first, len(flat))
         if unread is not None:
             places = places[~unread]
@@ -246,10 +242,8 @@ class Tape:
         stage = max(SETUP, int(self.stages[np.abs(sources)].max(initial=CONSTANT)))
         span = self.known[key] = Span(self.new(len(flat), stage), len(flat))
         table = np.stack([span.first + places, abs(sources)], 1)
-        for operation, rows in (
-            (operations.copy, sources >= 0),
-            (operations.negative, sources < 0),
-        ):
+        is_plus = sources >= 0
+        for operation, rows in (operations.copy, is_plus), (operations.negative, ~is_plus):
             if rows.any():
                 self.append(Step(operation, table[rows], 1, 1, stage))
         return span
@@ -287,8 +281,8 @@ def _distinct(table: Numbers) -> tuple[Numbers, Numbers | None]:
     """The rows without repeats, and which of them each row is."""
     keys = table[:, 0]
     for column in range(1, table.shape[1]):
-        keys = (np.unique(keys, return_inverse=True)[1] if column > 2 else keys) * MOST_IDS + table[
-            :, column
-        ]
+        if column > 2:  # The keys would overflow.
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * MOST_IDS + table[:, column]
     _, firsts, order = np.unique(keys, return_index=True, return_inverse=True)
     return (table, None) if len(firsts) == len(table) else (table[firsts], order)

@@ -43,9 +43,8 @@ class LcgNet(Unfolded):
             noise = noise[:, :1]
         diagonal = system.diagonal + noise  # [C, 1 or V, n]
         eye = system.constant(np.eye(system.n))
-        inverse = xp.linalg.inv(
-            xp.tril(system.gram, -1)[..., None, :, :] + diagonal[..., None] * eye
-        )
+        below = xp.tril(system.gram, -1)[..., None, :, :]
+        inverse = xp.linalg.inv(below + diagonal[..., None] * eye)
 
         def times(r: Tensor, matrix: Tensor) -> Tensor:
             if matrix.shape[-3] == 1:

@@ -25,10 +25,8 @@ class OAMPNet(Unfolded):
     def forward(self, parameters: Parameters, system: System) -> Iterator[Layer]:
         values, vectors = system.xp.linalg.eigh(system.complex_gram)
         values = values.clip(min=1e-6 * system.n)
-        eigen, basis = (
-            system.real_vector(values * (1 + 1j))[..., None, :],
-            system.real_matrix(vectors),
-        )
+        eigen = system.real_vector(values * (1 + 1j))[..., None, :]
+        basis = system.real_matrix(vectors)
         n, s2 = system.n, system.noise_var / 2
         x, residual = 0, system.y
         for t, (gamma, theta) in enumerate(

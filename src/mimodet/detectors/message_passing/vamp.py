@@ -52,10 +52,8 @@ class VAMP(Extrinsic):
             # The denoiser, whose divergence is α1. A prior that would be improper is not taken.
             x1, variances = qam.posterior(r1, v1, prior)
             alpha1 = variances.mean() / v1
-            new, gain = (
-                np.where(alpha1 < 0.99, 1 - self.damping, 0),
-                1 / np.maximum(1 - alpha1, 0.01),
-            )
+            new = np.where(alpha1 < 0.99, 1 - self.damping, 0)
+            gain = 1 / np.maximum(1 - alpha1, 0.01)
             r2 = r2 + new * ((x1 - alpha1 * r1) * gain - r2)
             v2 = v2 + new * (v1 * alpha1 * gain - v2)
         return Denoised(r1, v1, symbols=x1, error=variances)

@@ -39,9 +39,8 @@ class Box(CandidateDetector):
     def detect(self, y: Array, H: Array, noise_var: Array, qam: Modulation) -> Iterator[Denoised]:
         model = RealModel(y, H, noise_var, qam)
         points = [np.asarray(stream.points) for stream in by_stream(qam, H.shape[1])]
-        low, high = np.array(
-            [(part.min(), part.max()) for z in points for part in (z.real, z.imag)]
-        ).T
+        axes = [part for own in points for part in (own.real, own.imag)]
+        low, high = np.array([(axis.min(), axis.max()) for axis in axes]).T
         rho = self.penalty * np.maximum(model.gram.diagonal(), epsilon(y) ** 2)
         resolvent = np.linalg.inv(model.gram + np.diag(rho))
         z = dual = np.zeros(len(rho))

@@ -189,7 +189,15 @@ def _extreme(original: Callable[..., Any], of_two: np.ufunc) -> Callable[..., An
     return choose
 
 
+def _is_instance(value: Any, kinds: Any) -> bool:
+    """A stand-in is of the type of what it stands for."""
+    if isinstance(value, StandIn):
+        value = np.zeros(value.shape, value.dtype)[()]
+    return isinstance(value, kinds)
+
+
 _ON_STAND_INS = {
+    "isinstance": _is_instance,
     "float": _number_type(float, lambda x: x.reshape(())[()].real * 1.0),
     "int": _number_type(int, lambda x: x.reshape(())[()].astype(int)),
     "complex": _number_type(complex, lambda real, imag=0: real + 1j * imag),

@@ -12,10 +12,12 @@ import numpy as np
 
 from mimodet.common.arrays import Numbers
 from mimodet.recording import arithmetic, inverses, operations, products
-from mimodet.recording.stand_ins import StandIn, mapped
+from mimodet.recording.stand_ins import StandIn, give_up, mapped
 from mimodet.recording.tape import Tape
 
 Array = Any  # A stand-in, or plain numbers beside one.
+
+USE_WHERE = "Keep the array whole, as in np.where(mask, a, b)"
 
 
 def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -139,8 +141,21 @@ def _clip(a: Array, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Arra
     return a if high is None else np.minimum(a, high)
 
 
-def _where(condition: Array, a: Array, b: Array) -> Array:
-    return _select(truth(condition) if np.iscomplexobj(condition) else condition, a, b)
+def _where(condition: Array, *choices: Array) -> Array:
+    if not choices:
+        give_up("a list of places whose length depends on the data", USE_WHERE)
+    return _select(truth(condition) if np.iscomplexobj(condition) else condition, *choices)
+
+
+def _first_that_holds(condlist: Array, choicelist: Array, default: Array = 0) -> Array:
+    for condition, choice in reversed([*zip(condlist, choicelist, strict=True)]):
+        default = np.where(condition, choice, default)
+    return default
+
+
+def _nan_to_num(x: Array, **replacements: float) -> Array:
+    """Comparing a NaN raises a doubt, so the plain function answers for what is not finite."""
+    return np.where(np.isnan(abs(x) - abs(x) / 2), 0, x)
 
 
 def _floor_divide(a: Array, b: Array) -> Array:
@@ -179,6 +194,7 @@ ENTRYWISE: dict[str, Callable[..., Array]] = {
     "expit": lambda x: 1 / (1 + np.exp(-x)),
     "sin": _sin,
     "cos": _cos,
+    "tan": lambda x: np.sin(x) / np.cos(x),
     "arctan2": _arctan2,
     "arctan": lambda x: _arctan2(x, 1),
     "angle": lambda z: _arctan2(z.imag, z.real),
@@ -196,6 +212,10 @@ ENTRYWISE: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("minimum", "fmin"), primitive(arithmetic.minimum)),
     "clip": _clip,
     "where": _where,
+    "select": _first_that_holds,
+    "heaviside": lambda x, at_zero: np.where(x == 0, at_zero, x > 0) * 1.0,
+    "nan_to_num": _nan_to_num,
+    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
     "less": _less,
     "less_equal": _less_equal,
     "greater": lambda a, b: _less(b, a),

@@ -1,6 +1,7 @@
 """NumPy's and SciPy's products, solvers and factorisations, for a recorder's stand-ins."""
 
 import math
+from collections import namedtuple
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -9,10 +10,16 @@ import numpy as np
 
 from mimodet.recording import arithmetic, inverses, products
 from mimodet.recording.entrywise import Array, primitive
+from mimodet.recording.stand_ins import give_up
 
 _dot, _matmul = primitive(arithmetic.dot), primitive(products.matmul)
 _invert, _solve_columns = primitive(inverses.invert), primitive(inverses.solve)
 _eliminated, _eigh = primitive(inverses.eliminated), primitive(inverses.eigh)
+
+
+# As NumPy's, whose parts have names.
+_Eigh = namedtuple("_Eigh", "eigenvalues eigenvectors")
+_QR, _SVD = namedtuple("_QR", "Q R"), namedtuple("_SVD", "U S Vh")
 
 
 def _outer(operate: Callable[..., Array], a: Array, b: Array) -> Array:
@@ -22,11 +29,17 @@ def _outer(operate: Callable[..., Array], a: Array, b: Array) -> Array:
 def _einsum(script: str, *operands: Array, optimize: Any = False) -> Array:
     """Two operands at a time, from the left."""
     inputs, arrow, output = script.replace(" ", "").partition("->")
-    if "." in script:
-        raise TypeError("einsum with an ellipsis")
-    terms = inputs.split(",")
     if not arrow:
-        output = "".join(sorted(k for k in "".join(terms) if inputs.count(k) == 1))
+        output = "..." + "".join(sorted(k for k in inputs if k.isalpha() and inputs.count(k) == 1))
+    # The axes of an ellipsis get digits as their names, counted from the last.
+    terms = inputs.split(",")
+    counts = [
+        np.ndim(a) - len(term.replace("...", "")) for a, term in zip(operands, terms, strict=True)
+    ]
+    terms = [
+        term.replace("...", "0123456789"[:n][::-1]) for term, n in zip(terms, counts, strict=True)
+    ]
+    output = output.replace("...", "0123456789"[: max(counts)][::-1])
 
     def arranged(array: Array, axes: str, wanted: str) -> Array:
         """With the axes `wanted`. Those that it lacks have the length 1, and others are summed."""
@@ -55,6 +68,15 @@ def _einsum(script: str, *operands: Array, optimize: Any = False) -> Array:
         result = _dot(a, b.mT) if not (left or right) else a @ b
         result, axes = result.reshape(leading + rows + columns), both + left + right
     return arranged(result, axes, output)
+
+
+def _tensordot(a: Array, b: Array, axes: Any = 2) -> Array:
+    left, right = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
+    count = np.size(left)
+    a, b = np.moveaxis(a, left, range(-count, 0)), np.moveaxis(b, right, range(count))
+    summed = math.prod(b.shape[:count])
+    product = a.reshape(-1, summed) @ b.reshape(summed, -1)
+    return product.reshape(a.shape[: a.ndim - count] + b.shape[count:])
 
 
 def _dot_product(a: Array, b: Array) -> Array:
@@ -113,20 +135,22 @@ def _cho_solve(c_and_lower: Any, b: Array, check_finite: bool = True) -> Array:
 def _qr(a: Array, mode: str = "reduced") -> tuple[Array, Array]:
     """R has a positive diagonal, which LAPACK's need not have."""
     if mode not in ("reduced", "economic") or len(a) < a.shape[1]:
-        raise TypeError("a full QR decomposition, or one of a wide matrix")
+        give_up(
+            "a full QR decomposition, or one of a wide matrix", "Take a thin one of a tall matrix"
+        )
     lower = _cholesky(a.conj().T @ a)
-    return _solve(lower, a.conj().T).conj().T, lower.conj().T
+    return _QR(_solve(lower, a.conj().T).conj().T, lower.conj().T)
 
 
 def _svd(a: Array, full_matrices: bool = True, compute_uv: bool = True) -> Any:
     if len(a) < a.shape[1]:
         found = _svd(a.conj().T, full_matrices, compute_uv)
-        return (found[2].conj().T, found[1], found[0].conj().T) if compute_uv else found
+        return _SVD(found.Vh.conj().T, found.S, found.U.conj().T) if compute_uv else found
     if compute_uv and full_matrices and len(a) > a.shape[1]:
-        raise TypeError("a full SVD; full_matrices=False can be recorded")
+        give_up("a full SVD", "Pass full_matrices=False")
     squares, vectors = _eigh(a.conj().T @ a)
     values, vectors = np.sqrt(squares[::-1]), vectors[:, ::-1]
-    return (a @ (vectors / values), values, vectors.conj().T) if compute_uv else values
+    return _SVD(a @ (vectors / values), values, vectors.conj().T) if compute_uv else values
 
 
 def _pinv(a: Array) -> Array:
@@ -134,6 +158,22 @@ def _pinv(a: Array) -> Array:
     if len(a) < a.shape[1]:
         return _pinv(a.conj().T).conj().T
     return _invert(a.conj().T @ a) @ a.conj().T
+
+
+def _lstsq(a: Array, b: Array, rcond: None = None) -> tuple[Array, Array, int, Array]:
+    """For full rank, as `_pinv`."""
+    if rcond is not None:
+        give_up("lstsq with rcond", "Leave that out, or add a small multiple of the identity")
+    x = _pinv(a) @ b
+    residuals = np.atleast_1d(np.sum(abs(b - a @ x) ** 2, 0))[: None if len(a) > len(x) else 0]
+    return x, residuals, min(a.shape), _svd(a, compute_uv=False)
+
+
+def _slogdet(a: Array) -> tuple[Array, Array]:
+    """Rows are not swapped, which is safe only for a positive definite matrix."""
+    if not products.is_hermitian(a._content):
+        give_up("the determinant of a matrix that is not Hermitian", "Take that of AᴴA")
+    return np.ones((), a.dtype)[()], 2 * np.log(_cholesky(a).diagonal().real).sum()
 
 
 LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
@@ -147,11 +187,15 @@ LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
     "vdot": lambda a, b: _dot(np.ravel(a).conj(), np.ravel(b)),
     "vecdot": lambda a, b: _dot(np.conj(a), b),
     "einsum": _einsum,
+    "tensordot": _tensordot,
     "matrix_power": lambda a, n: reduce(
         np.matmul, [a if n > 0 else _invert(a)] * abs(n), np.eye(len(a))
     ),
     "inv": partial(_each_matrix, _invert),
     "pinv": _pinv,
+    "lstsq": _lstsq,
+    "slogdet": _slogdet,
+    "det": lambda a: np.exp(_slogdet(a)[1]).astype(a.dtype),
     "solve": _solve,
     "solve_triangular": _solve_triangular,
     "cholesky": lambda a, upper=False: _either_cholesky(a, not upper),
@@ -159,7 +203,8 @@ LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
     "cho_factor": lambda a, lower=False, **hints: (_either_cholesky(a, lower, **hints), lower),
     "cho_solve": _cho_solve,
     "qr": _qr,
-    "eigh": _eigh,
+    "eigh": lambda a: _Eigh(*_eigh(a)),
     "eigvalsh": lambda a: _eigh(a)[0],
     "svd": _svd,
+    "svdvals": partial(_svd, compute_uv=False),
 }

@@ -7,7 +7,7 @@ import numpy as np
 
 from mimodet.common.arrays import Numbers
 from mimodet.recording import arithmetic, indexing
-from mimodet.recording.entrywise import ENTRYWISE
+from mimodet.recording.entrywise import ENTRYWISE, USE_WHERE
 from mimodet.recording.linear_algebra import LINEAR_ALGEBRA
 from mimodet.recording.reductions import REDUCTIONS
 from mimodet.recording.stand_ins import (
@@ -31,7 +31,9 @@ _MOVING = """
     array asarray asanyarray ascontiguousarray asfortranarray
 """
 _MOVES = frozenset(_MOVING.split())
-_ABOUT_SHAPE = frozenset(["shape", "ndim", "size", "iscomplexobj", "isrealobj"])
+_ABOUT_SHAPE = frozenset(
+    ["shape", "ndim", "size", "iscomplexobj", "isrealobj", "diag_indices_from"]
+)
 _KINDS = {"b": BOOLEAN, "i": INTEGER, "u": INTEGER, "f": REAL, "c": COMPLEX}
 
 _OBSTACLES: dict[Purpose, tuple[str, str]] = {
@@ -49,8 +51,13 @@ _OBSTACLES: dict[Purpose, tuple[str, str]] = {
     "text": ("printing the data", "Remove it once the detector works"),
 }
 _USE_RNG = "Name the parameter `rng` in detect, and draw from that"
-_USE_WHERE = "Keep the array whole, as in np.where(mask, a, b)"
 _USE_LISTED = "docs/recording.md lists the functions that can be recorded"
+_IN_PLACE_OF = {
+    **dict.fromkeys(("eig", "eigvals"), "For a Hermitian matrix, use eigh or eigvalsh"),
+    **dict.fromkeys(("nonzero", "flatnonzero", "argwhere"), USE_WHERE),
+    **dict.fromkeys(("partition", "argpartition"), "Use sort or argsort"),
+    "lu_factor": "Use np.linalg.solve: a matrix is factorised only once anyway",
+}
 
 
 class Masked:
@@ -60,7 +67,7 @@ class Masked:
         self.ids, self.mask = ids, mask
 
     def __getattr__(self, name: str) -> Any:
-        give_up("a selection whose size depends on the data", _USE_WHERE)
+        give_up("a selection whose size depends on the data", USE_WHERE)
 
     def __len__(self) -> int:
         return self.size
@@ -131,8 +138,11 @@ class Recorder:
 
     def call(self, name: str, function: Any, /, *args: Any, **keywords: Any) -> Any:
         if (out := keywords.pop("out", None)) is not None:
+            out, where = out[0] if isinstance(out, tuple) else out, True
+            if name in ENTRYWISE:
+                where = keywords.pop("where", True)
             result = self.call(name, function, *args, **keywords)
-            return self._into(out[0] if isinstance(out, tuple) else out, result)
+            return self._into(out, result if where is True else np.where(where, result, out))
         if special := getattr(self, f"_on_{name}", None):
             return special(*args, **keywords)
         given = stand_ins_in((args, keywords))
@@ -149,8 +159,8 @@ class Recorder:
         if name == "cholesky" and function is not np.linalg.cholesky:
             name = "scipy.cholesky"  # Its default is the other triangle.
         if name not in FUNCTIONS or (name == "sort" and function is not np.sort):
-            give_up(f"the function {name}", _USE_LISTED)
-        if name not in ("multi_dot", "cho_solve"):  # These take several arrays as one argument.
+            give_up(f"the function {name}", _IN_PLACE_OF.get(name, _USE_LISTED))
+        if name not in ("multi_dot", "cho_solve", "select"):  # These take lists of arrays.
             args = tuple(self.as_array(a) if _is_list_of_data(a) else a for a in args)
         return FUNCTIONS[name](*args, **keywords)
 
@@ -179,7 +189,7 @@ class Recorder:
         """An operation on each entry is done on all of them."""
         mask = next(a._content.mask for a in stand_ins_in(args) if isinstance(a._content, Masked))
         if name not in ENTRYWISE:
-            give_up(f"{name} of a selection whose size depends on the data", _USE_WHERE)
+            give_up(f"{name} of a selection whose size depends on the data", USE_WHERE)
         result = self.call(name, function, *(self._whole(a, mask) for a in args), **keywords)
         return StandIn(Masked(self.ids(result), mask), self)
 
@@ -189,7 +199,7 @@ class Recorder:
         if isinstance(content, Masked) and np.array_equal(content.mask, mask):
             return self.stand_in(content.ids)
         if np.ndim(value if content is None else content):
-            give_up("a selection whose size depends on the data", _USE_WHERE)
+            give_up("a selection whose size depends on the data", USE_WHERE)
         return value
 
     def _index(self, index: Any) -> tuple[tuple[Any, ...], bool]:
@@ -204,10 +214,14 @@ class Recorder:
         return tuple(items), any(isinstance(item, indexing.Varying) for item in items)
 
     def _mask(self, array: Numbers, index: tuple[Any, ...]) -> Numbers | None:
-        masks = [i.ids for i in index if isinstance(i, indexing.Varying) and i.ids.dtype == BOOLEAN]
-        if masks and (len(index) > 1 or masks[0].shape != array.shape):
-            give_up("a mask that depends on the data, for only some axes", _USE_WHERE)
-        return masks[0] if masks else None
+        """If the index has a mask that depends on the data, that mask with the array's axes."""
+        for axis, item in enumerate(index):
+            if isinstance(item, indexing.Varying) and item.ids.dtype == BOOLEAN:
+                others, end = index[:axis] + index[axis + 1 :], axis + item.ids.ndim
+                if not all(isinstance(other, slice) and other == slice(None) for other in others):
+                    give_up("a mask that depends on the data, beside another index", USE_WHERE)
+                return np.expand_dims(item.ids, (*range(axis), *range(end, array.ndim)))
+        return None
 
     def _on_getitem(self, array: StandIn, index: Any) -> Any:
         ids, (index, varies) = self.ids(array), self._index(index)
@@ -274,6 +288,22 @@ class Recorder:
 
     def _on_full(self, shape: Any, fill_value: Any, dtype: Any = None) -> StandIn:
         return self._on_full_like(fill_value, fill_value, dtype, shape=shape)
+
+    def _on_isscalar(self, array: StandIn) -> bool:
+        return np.isscalar(array._content)
+
+    def _on_flat(self, array: StandIn) -> StandIn:
+        if not (ids := self.ids(array)).flags.c_contiguous:
+            give_up("flat of a transposed or sliced array", "Use ravel, or np.diag_indices")
+        return self.stand_in(ids.reshape(-1))
+
+    def _on_block_diag(self, *blocks: Any) -> StandIn:
+        from scipy.linalg import block_diag
+
+        return self.stand_in(block_diag(*map(self.ids, blocks)))
+
+    def _on_pad(self, array: StandIn, pad_width: Any) -> StandIn:
+        return self.stand_in(np.pad(self.ids(array), pad_width))
 
     def _on_fill(self, array: StandIn, value: Any) -> None:
         array[...] = value

@@ -11,6 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from mimodet.common.arrays import Numbers
 from mimodet.recording import arithmetic, operations
 from mimodet.recording.entrywise import Array, primitive, truth
+from mimodet.recording.stand_ins import give_up
 from mimodet.recording.tape import COMPLEX, REAL, Tape
 
 _sum, _dot = primitive(arithmetic.total), primitive(arithmetic.dot)
@@ -22,13 +23,13 @@ _largest = primitive(arithmetic.extreme(operations.largest))
 def _reduction(along_last: Callable[[Array], Array]) -> Callable[..., Array]:
     """Gives a function of the last axis NumPy's `axis` and `keepdims`."""
 
-    def apply(a: Array, axis: Any = None, *, keepdims: bool = False) -> Array:
+    def apply(a: Array, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Array:
         axes = list(normalize_axis_tuple(range(a.ndim) if axis is None else axis, a.ndim))
         kept = [length for k, length in enumerate(a.shape) if k not in axes]
         if axes != [a.ndim - 1]:
             a = np.moveaxis(a, axes, range(len(kept), a.ndim))
             a = a.reshape(*kept, math.prod(a.shape[len(kept) :]))
-        result = along_last(a)
+        result = along_last(a if dtype is None else a.astype(dtype))
         return np.expand_dims(result, tuple(axes)) if keepdims else result
 
     return apply
@@ -49,9 +50,48 @@ def _norm(x: Array, ord: Any = None, axis: Any = None, keepdims: bool = False) -
     is_vector = x.ndim == 1 or isinstance(axis, int)
     if ord in (None, "fro") or (ord == 2 and is_vector):
         return _reduction(lambda a: _root_of_square(_energy(a * 1.0)))(x, axis, keepdims=keepdims)
-    if ord not in (1, np.inf) or not is_vector:
-        raise TypeError(f"the norm of order {ord}")
-    return (np.sum if ord == 1 else np.max)(abs(x), axis, keepdims=keepdims)
+    if ord in (1, np.inf) and is_vector:
+        return (np.sum if ord == 1 else np.max)(abs(x), axis, keepdims=keepdims)
+    if ord not in (1, 2, np.inf) or x.ndim != 2 or axis is not None or keepdims:
+        give_up(f"this norm of order {ord}", "Write it out with sum and max")
+    return np.linalg.svdvals(x)[0] if ord == 2 else abs(x).sum(int(ord != 1)).max()
+
+
+def _variance(a: Array, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Array:
+    squares = _reduction(_energy)(a - a.mean(axis, keepdims=True), axis, keepdims=keepdims)
+    return squares / (a.size // np.size(squares) - ddof)
+
+
+def _average(a: Array, axis: Any = None, weights: Array = None) -> Array:
+    if weights is None:
+        return np.mean(a, axis)
+    if np.shape(weights) != np.shape(a):
+        return np.moveaxis(a, axis, -1) @ weights / np.sum(weights)
+    return np.sum(a * weights, axis) / np.sum(weights, axis)
+
+
+def _median(a: Array) -> Array:
+    ordered, count = np.sort(a), a.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+
+
+def _searchsorted(a: Array, v: Array, side: str = "left") -> Array:
+    return (np.less if side == "left" else np.less_equal)(a, np.expand_dims(v, -1)).sum(-1)
+
+
+def _digitize(x: Array, bins: Array, right: bool = False) -> Array:
+    if bins[0] > bins[-1]:
+        give_up("digitize with falling bins", "Reverse them")
+    return _searchsorted(bins, x, "left" if right else "right")
+
+
+def _unravel_index(indices: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    return tuple(indices // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape))
+
+
+def _of_ufunc(reduction: Callable[..., Array]) -> Callable[..., Array]:
+    """For a ufunc's `reduce`, whose default is the first axis."""
+    return lambda a, axis=0, **keywords: reduction(a, axis, **keywords)
 
 
 def _log_sum_exp(a: Array) -> Array:
@@ -121,7 +161,9 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "item": lambda a: a.reshape(())[()],
     "sum": _reduction(_sum),
     "mean": _reduction(lambda a: _sum(a) / a.shape[-1]),
-    "var": _reduction(lambda a: _energy(a - a.mean(-1, keepdims=True)) / a.shape[-1]),
+    "average": _average,
+    "median": _reduction(_median),
+    "var": _variance,
     "std": lambda *args, **keywords: np.sqrt(np.var(*args, **keywords)),
     "prod": _reduction(lambda a: reduce(np.multiply, np.moveaxis(a, -1, 0)) * 1),
     **dict.fromkeys(("max", "amax"), _reduction(lambda a: _largest(a)[0])),
@@ -132,13 +174,23 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "all": _reduction(lambda a: _smallest(truth(a))[0]),
     "count_nonzero": _reduction(lambda a: _sum(truth(a))),
     "array_equal": lambda a, b: np.shape(a) == np.shape(b) and np.all(a == b),
-    "allclose": lambda a, b, rtol=1e-5, atol=1e-8: np.all(abs(a - b) <= atol + rtol * abs(b)),
+    "allclose": lambda *args, **keywords: np.all(np.isclose(*args, **keywords)),
     "cumsum": partial(_running, lambda a, b: a * 1 + b),
     "cumprod": partial(_running, np.multiply),
     "trace": lambda a: _sum(np.diagonal(a)),
     "norm": _norm,
     "logsumexp": _reduction(_log_sum_exp),
     "softmax": _softmax,
+    "log_softmax": lambda x, axis=None: x - _reduction(_log_sum_exp)(x, axis, keepdims=True),
+    "add.reduce": _of_ufunc(np.sum),
+    "maximum.reduce": _of_ufunc(np.max),
+    "minimum.reduce": _of_ufunc(np.min),
+    "logaddexp.reduce": _of_ufunc(_reduction(_log_sum_exp)),
+    "diff": lambda a: a[..., 1:] - a[..., :-1],
+    "searchsorted": _searchsorted,
+    "digitize": _digitize,
+    "unravel_index": _unravel_index,
+    "tolist": lambda a: [entry.tolist() for entry in a] if a.ndim else a,
     "argsort": _argsort,
     "sort": _sort,
     "level_moments": primitive(partial(_moments, operations.level_moments)),

@@ -1,5 +1,7 @@
 import os
 
+import gc
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -9,6 +11,8 @@ from mimodet.parts.kinds import KINDS
 from mimodet.simulation import plan  # noqa: F401 - It uses every kind.
 
 os.environ["MIMODET_PROCESSES"] = "0"  # Their own tests turn them on.
+# With PyTorch, Sionna and the compiled kernels in memory, each full collection takes a second.
+gc.set_threshold(200_000, 20, 100)
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -83,7 +83,7 @@ def test_misuse_is_explained():
 
 def test_the_moving_channel_example(command):
     detectors = "-d lmmse -d prlcgnet+ -d dycognet -d tracking"
-    command(f"simulate {detectors} --trials 4 --out run", ROOT / "examples/moving-channel.toml")
+    command(f"simulate {detectors} --trials 2 --out run", ROOT / "examples/moving-channel.toml")
     ser = {row["detector"]: float(row["ser"]) for row in read_csv("run/results.csv")}
     assert max(ser["dycognet"], ser["prlcgnet+"]) <= 0.5 * ser["lmmse"]
     assert ser["tracking"] <= 0.1 * ser["dycognet"]

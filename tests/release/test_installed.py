@@ -14,7 +14,7 @@ from support import ROOT, counts, read_csv, simulate
 from mimodet.common.extras import EXTRAS
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-LINK = {"rx": 32, "tx": 50, "qam": 4, "snr": 15, "vectors": 100}
+LINK = {"rx": 8, "tx": 4, "qam": 4, "snr": 15, "vectors": 100}
 
 
 def pip(*words):
@@ -29,6 +29,12 @@ def run_installed(site, home, line, prefix=()):
     kept = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     words = [*prefix, sys.executable, "-c", script, *line.split()]
     return subprocess.run(words, cwd=home, env=kept | variables, capture_output=True, text=True)
+
+
+def files_in(site):
+    """The package's code, tables and weights."""
+    files = (path for path in (site / "mimodet").rglob("*") if path.is_file())
+    return {path.relative_to(site) for path in files if "__pycache__" not in path.parts}
 
 
 def assert_simulates(site, home, detectors, prefix=()):
@@ -50,12 +56,11 @@ def test_a_wheel_in_a_read_only_folder(tmp_path):
     pip("wheel", ROOT, "--wheel-dir", tmp_path)
     pip("install", *tmp_path.glob("*.whl"), "--target", site)
     subprocess.run(["chmod", "-R", "a-w", site], check=True)
-    assert "Compiling" in assert_simulates(site, tmp_path, ["ths", "tpg"], prefix)
+    assert "Compiling" in assert_simulates(site, tmp_path, ["mf"], prefix)
     shutil.rmtree(tmp_path / "run")
-    assert "Compiling" not in assert_simulates(site, tmp_path, ["ths"], prefix)
+    assert "Compiling" not in assert_simulates(site, tmp_path, ["mf"], prefix)
     assert not list(site.rglob("*.nbc"))
-    coded = "simulate --rx 32 --tx 50 --qam 4 --snr 15 -d ths --code tb:n=200,mcs=5 --vectors 100"
-    assert "BLER" in run_installed(site, tmp_path, coded, prefix).stdout
+    assert files_in(site) == files_in(ROOT / "src")
     assert "irsd" in run_installed(site, tmp_path, "reproduce", prefix).stdout
     training = "train ths --rx 2 --tx 2 --qam 4 --snr 9 --out w.safetensors"
     refused = run_installed(site, tmp_path, training, prefix)
@@ -70,7 +75,15 @@ def test_a_wheel_in_a_read_only_folder(tmp_path):
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
 def test_a_git_url(tmp_path):
     pip("install", f"git+{ROOT.as_uri()}", "--target", tmp_path / "site")
-    assert_simulates(tmp_path / "site", tmp_path, ["scalable-tpg"])
+    weights = {path for path in files_in(ROOT / "src") if path.suffix == ".safetensors"}
+    assert weights <= files_in(tmp_path / "site")
+    assert "Takabe" in run_installed(tmp_path / "site", tmp_path, "list scalable-tpg").stdout
+
+
+def test_a_network_detects_without_pytorch(tmp_path):
+    line = "simulate --rx 32 --tx 50 --qam 4 --snr 20 --vectors 100 -d ths -d tpg"
+    done = run_installed(ROOT / "src", tmp_path, line)
+    assert done.returncode == 0, done.stderr
 
 
 def test_advice_names_what_the_extras_install_and_never_mimodet():

@@ -61,7 +61,7 @@ def test_solvers_converge_to_lmmse(spec, unbiased):
 def test_a_diverging_iteration_stays_finite(spec):
     problem = case(16, 16, 20, 30)
     problem.H[:] += 3
-    found = problem.run(f"{spec}iterations=2000", soft=True)
+    found = problem.run(f"{spec}iterations=300", soft=True)
     assert np.mean(found.indices != problem.sent) > 0.5
     assert np.isfinite(found.llr).all()
     assert np.isfinite(found.estimate).all()

@@ -43,10 +43,9 @@ class Box(CandidateDetector):
         low, high = np.array([(axis.min(), axis.max()) for axis in axes]).T
         rho = self.penalty * np.maximum(model.gram.diagonal(), epsilon(y) ** 2)
         resolvent = np.linalg.inv(model.gram + np.diag(rho))
-        z = dual = np.zeros(len(rho))
+        z = free = np.zeros(len(rho))  # z is `free` inside the box, and the dual is the rest.
         for iteration in range(1, self.iterations + 1):
-            move = resolvent @ (model.matched + rho * (z - dual)) - z
-            free = z + _RELAXATION * move + dual
+            move = resolvent @ (model.matched + rho * (2 * z - free)) - z
+            free = free + _RELAXATION * move
             z = np.clip(free, low, high)
-            dual = free - z
             yield Denoised(z, 1, work=iteration, done=abs(move).max() <= self.tolerance, symbols=z)

@@ -5,6 +5,7 @@ at whole blocks only. So the counts do not depend on workers, timing or interrup
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -65,6 +66,7 @@ class Schedule:
         """Unless `is_exact`, the experiment's rules may end a cell before its limit."""
         self._experiment, self._adaptive, self._appetite = experiment, not is_exact, appetite
         self._paces: dict[tuple[int, ...], float] = {}  # By the curves that a task has served.
+        self._timings: Counter[tuple[int, ...]] = Counter()  # How many such tasks have ended.
         self._groups: dict[tuple[float, int], list[Cell]] = {}
         for cell in sorted(cells, key=lambda cell: cell.point):
             cell.issued = cell.entry.tally.draws
@@ -152,7 +154,9 @@ class Schedule:
         for group in self._groups.values():
             if cells := [cell for cell in group if not cell.finished]:
                 draws = min(self._expected(cell) - cell.entry.tally.draws for cell in cells)
-                pace = self._paces.get(_curves_of(cells), 0)
+                # The first tasks, which began together, also had to set things up.
+                is_known = self._timings[curves := _curves_of(cells)] > self._appetite().cores + 1
+                pace = self._paces[curves] if is_known else 0
                 seconds, is_all = seconds + pace * max(draws, 0), is_all and pace > 0
         return Outlook(seconds, is_all)
 
@@ -162,6 +166,7 @@ class Schedule:
 
     def add(self, task: Task, outcomes: list[Counted]) -> None:
         self._paces[_curves_of(task.cells)] = outcomes[0].pace
+        self._timings[_curves_of(task.cells)] += 1
         for cell, counted in zip(task.cells, outcomes, strict=True):
             for blocks in counted.blocks:
                 # Blocks that cannot end the point are added at once, and the others one by one.

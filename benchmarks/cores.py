@@ -50,9 +50,9 @@ CASES = {
     ),
     "16×8, `--rare`": (
         {"rx": 16, "tx": 8, "qam": 16, "snr": 21, "detectors": "ep"}
-        | {"rare": True, "tolerance": 0.001},
+        | {"rare": True, "tolerance": 0.001, "max_vectors": 200_000},
         "max_ladders",
-        8,
+        16,
     ),
     "4×2, `joint`": (
         _TB
@@ -85,10 +85,10 @@ def _in_a_process(function, *arguments, variables=None):
 def _run(name, *runs, variables=None):
     """Each run is a length, as a multiple of the case's own, and a number of threads."""
     settings, key, unit = CASES[name]
-    step = {"vectors": 256, "max_ladders": 4}.get(key, 1)  # They come in sets of so many.
+    step, least = {"vectors": (256, 256), "max_ladders": (4, 16)}.get(key, (1, 1))
 
     def sized(length, threads):
-        return settings | {key: max(round(length * unit / step), 1) * step, "threads": threads}
+        return settings | {key: max(round(length * unit / step) * step, least), "threads": threads}
 
     each = (sized(*run) for run in runs)
     return _in_a_process("simulations", sized(0.1, 1), *each, variables=variables)
@@ -96,7 +96,7 @@ def _run(name, *runs, variables=None):
 
 def _length(name, seconds):
     """That which takes so long on one core."""
-    return 2 * seconds / _run(name, (2, 1))[0]["seconds"]
+    return 3 * seconds / _run(name, (3, 1))[0]["seconds"]
 
 
 @cache

@@ -59,10 +59,11 @@ class LocalWorkers(Workers):
         self._may_start = may_start and self._cores > 1
         self.team: Team | None = None
         self._elapsed, self._reviewed = 0.0, time.monotonic()
-        # A user's code may hold the lock for seconds. Many such tasks at once would starve the
-        # threads that start processes. So each task that ends makes room for more.
-        is_cautious = self._may_start and users_parts((c.receiver, c.link) for c in plan.curves)
-        self._trusted = 2 if is_cautious else self._cores
+        # Tasks that have begun on threads end there, however long they wait for the lock. So a run
+        # begins with few, and each that ends makes room for more. A user's code may hold the lock
+        # for seconds, while ours lets about eight threads work.
+        has_users = self._may_start and users_parts((c.receiver, c.link) for c in plan.curves)
+        self._trusted = 2 if has_users else 8
 
     def capacity(self) -> int:
         if self.team is None:

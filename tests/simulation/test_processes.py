@@ -160,7 +160,9 @@ def test_a_users_detect_runs_on_the_workers(remote, is_recorded):
     class Mine(mimodet.Detector):
         def detect(self, y, H, noise_var, qam):
             x = H.conj().T @ y / len(y)
-            return mimodet.Estimate(x if is_recorded else np.array(x.tolist()), noise_var)
+            return mimodet.Estimate(
+                x if is_recorded else np.frombuffer(x.tobytes(), x.dtype), noise_var
+            )
 
     settings = {"detectors": [Mine()], "snr": [0, 5, 10], "vectors": 5000 if is_recorded else 50}
     with warnings.catch_warnings(record=True) as caught:

@@ -54,6 +54,6 @@ def test_a_slow_channel_and_a_slow_detector_show(spend):
 def test_the_summary_names_each_stage(command):
     line = "simulate --rx 4 --tx 2 --snr 9 --grid 24 --code tb -d ep -d lmmse --slots 2 --out run"
     (shown,) = (text for text in command(line)[0].splitlines() if text.startswith("CPU time"))
-    stages = {"drawing channels", "detector ep", "detector lmmse", REST}
+    stages = {"drawing channels", "estimating", "decoding", "detector ep", "detector lmmse", REST}
     assert {stage for stage in stages if f"{stage} " in shown} == stages
     assert min(mimodet.Results.load("run").cpu_seconds[stage] for stage in stages) > 0

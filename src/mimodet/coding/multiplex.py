@@ -12,6 +12,7 @@ from mimodet.coding.frames import Frame
 from mimodet.common.arrays import Numbers, equal_ones
 from mimodet.modulation.constellation import as_modulation
 from mimodet.parts.kinds import key_of
+from mimodet.runtime.stages import DECODING, Stage
 
 _CERTAIN = np.float32(40)  # The LLRs of a decoded word, as the LDPC decoder gives them.
 
@@ -207,7 +208,8 @@ class Multiplex:
                     earlier.failed[:, group.words].reshape(given.shape[:-1]).copy(),
                     None if known is None else group.collect(known),
                 )
-            decoded = group.decode(given, soft, before, repeats)
+            with Stage(DECODING):
+                decoded = group.decode(given, soft, before, repeats)
             parts.append((decoded.bits.reshape(count, -1), decoded.failed.reshape(count, -1)))
             if soft:
                 own = np.zeros(given.shape, np.float32) if decoded.llr is None else decoded.llr

@@ -19,6 +19,7 @@ from mimodet.receivers.pieces import detect_again, detect_slots
 from mimodet.receivers.slots import Slots
 from mimodet.receivers.turbo import Feedback, Turbo
 from mimodet.runtime.ahead import Job
+from mimodet.runtime.stages import ESTIMATING, Stage
 
 Passes = Annotated[int, Field(ge=1, le=101)]
 
@@ -74,13 +75,15 @@ class Pipeline(Receiver):
     def _receive(self, slots: Slots, earlier: Decoded | None = None) -> Outcome:
         """Words that were decoded `earlier` are kept."""
         estimator, multiplex = self.estimator, slots._context.multiplex
-        estimate = completed(estimator.estimate(slots._lent_to(estimator)), slots, estimator)
+        with Stage(ESTIMATING):
+            estimate = completed(estimator.estimate(slots._lent_to(estimator)), slots, estimator)
         found = detect_slots(self.detector, slots, estimate.seen)
         if multiplex is None:
             return Outcome(found, None, estimate)
         turbo = Turbo(found, multiplex, self.passes, earlier, slots._context.repeats)
         while feedback := turbo.feedback():
-            estimate = self._refined(slots, estimate, feedback)
+            with Stage(ESTIMATING):
+                estimate = self._refined(slots, estimate, feedback)
             turbo.add(feedback, detect_again(self.detector, slots, estimate.seen, feedback))
         return Outcome(turbo.found, turbo.decoded, estimate)
 

@@ -109,6 +109,23 @@ def test_own_parts_reach_the_workers(remote, command, kind):
     assert remote
 
 
+def test_a_part_can_build_another_from_its_name(remote):
+    @mimodet.register
+    class Inner(mimodet.Detector):
+        name = "inner"
+
+        def estimate(self, problem):
+            return matched_filter(problem)
+
+    class Outer(mimodet.Detector):
+        def estimate(self, problem):
+            return mimodet.detector("inner").estimate(problem)
+
+    settings = {"detectors": [Outer()], "vectors": 99}
+    assert counts(simulate(threads=2, **settings)) == counts(simulate(threads=1, **settings))
+    assert remote
+
+
 def test_warm_workers_get_each_edit(remote, command):
     line = "simulate --rx 4 --tx 2 --qam 16 --snr 9 -d mine --vectors 99 --plugin lab/mine.py"
     found = set()

@@ -75,6 +75,14 @@ def imports_of(parts: list[Algorithm]) -> set[str]:
     return _walk(parts).imported
 
 
+def registered_classes(parts: list[Algorithm]) -> list[Any]:
+    """The user's registered classes that the parts reach, also by building one from its name."""
+    seen = _walk(parts).seen
+    return [
+        c for kind in KINDS for c in kind.classes.values() if id(c) in seen and not is_built_in(c)
+    ]
+
+
 def _walk(start: Any) -> "_Walk":
     walk = _Walk({})
     try:

@@ -11,10 +11,10 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from mimodet.links.base import Link
-from mimodet.parts.kinds import is_built_in
+from mimodet.parts.kinds import is_built_in, kind_of
 from mimodet.parts.libraries import library_of
 from mimodet.parts.revisions import Algorithm
-from mimodet.parts.source import digest, imports_of
+from mimodet.parts.source import digest, imports_of, registered_classes
 from mimodet.simulation.plan import Curve
 from mimodet.simulation.provenance import curve_algorithms, curve_parts
 
@@ -68,7 +68,7 @@ def pack(curves: list[Curve], keep: Callable[[pickle.PickleBuffer], bool] | None
     imported = {name: sys.modules[name] for name in imports_of(parts)}
     try:
         pickler = Pickler(packed := io.BytesIO(), protocol=5, buffer_callback=keep)
-        pickler.dump((pairs, _revisions(pairs), imported))
+        pickler.dump((pairs, _revisions(pairs), imported, registered_classes(parts)))
     except Exception as error:  # Each class refuses to be pickled in its own way.
         raise ValueError(f"a detector or channel cannot be sent to the workers: {error}") from None
     finally:
@@ -82,11 +82,13 @@ def unpack(packed: bytes, worker: str, buffers: Iterable[Any] = ()) -> list[Pair
 
     `worker` names this process in the error, if its parts or their files are not the sender's.
     """
-    pairs, revisions, imported = pickle.loads(packed, buffers=buffers)
+    pairs, revisions, imported, classes = pickle.loads(packed, buffers=buffers)
     for name, module in imported.items():
         # A worker in the client's own process must leave the client's modules in place.
         if digest(sys.modules.get(name)) != (digest(module) or "unknown"):
             sys.modules[name] = module
+    for cls in classes:  # A part may build another from its name.
+        kind_of(cls).classes[cls.name] = cls
     for theirs, ours in zip(_revisions(pairs), revisions, strict=True):
         for what in (what for what in ours if theirs.get(what) != ours[what]):
             raise ValueError(f"{worker} {'has another' if what in theirs else 'lacks the'} {what}")

@@ -14,6 +14,7 @@ from mimodet.common.arrays import Numbers
 from mimodet.common.tracebacks import UsersFramesOnly
 from mimodet.engine.checks import checked_method
 from mimodet.engine.chunks import (
+    LARGE_BUDGET,
     Chunk,
     Chunking,
     lane_chunking,
@@ -261,7 +262,11 @@ class LaneDetector(Detector):
     def _chunking(self, request: Request) -> Chunking:
         operations = request.count * (request.tx + 2) ** 2 * (request.rx + request.tx)
         is_heavy = operations > _FEW_OPERATIONS or Needs.CANDIDATES in self._needs
-        return lane_chunking(request, self._width(request), is_heavy, request.tx**2)
+        cut = partial(lane_chunking, request, self._width(request), is_heavy, request.tx**2)
+        is_even = (
+            Needs.CANDIDATES not in self._needs
+        )  # Uneven work shares out best in small chunks.
+        return cut(budget=LARGE_BUDGET) if request.tx >= 32 and is_even else cut()
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)

@@ -54,7 +54,7 @@ class _Spares(threading.local):
 
 
 _spares = _Spares()
-_MOST_SPARES, _SPARE_NUMBERS = 4, 1 << 21  # The latter in all their Gram matrices and logits.
+_MOST_SPARES, _SPARE_NUMBERS = 4, 1 << 22  # The latter in all their Gram matrices and logits.
 
 
 def _allocate(

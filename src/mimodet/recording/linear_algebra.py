@@ -19,7 +19,8 @@ _eliminated, _eigh = primitive(inverses.eliminated), primitive(inverses.eigh)
 
 # As NumPy's, whose parts have names.
 _Eigh = namedtuple("_Eigh", "eigenvalues eigenvectors")
-_QR, _SVD = namedtuple("_QR", "Q R"), namedtuple("_SVD", "U S Vh")
+_QR = namedtuple("_QR", "Q R")
+_SVD = namedtuple("_SVD", "U S Vh")
 
 
 def _outer(operate: Callable[..., Array], a: Array, b: Array) -> Array:

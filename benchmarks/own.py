@@ -6,6 +6,8 @@ import warnings
 from functools import partial
 
 import numpy as np
+import scipy.linalg  # noqa: F401 - JAX calls its LAPACK, which must be loaded to be limited.
+from threadpoolctl import threadpool_limits
 
 import mimodet
 from benchmarks import own_detectors as own
@@ -18,6 +20,7 @@ SIZES = {(16, 8): 16384, (64, 32): 2048, (256, 32): 1024}
 
 def _on_one_core():
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    threadpool_limits(1)  # Their idle threads would spin on that core.
     warnings.simplefilter("error", mimodet.detectors.SpeedWarning)
 
 

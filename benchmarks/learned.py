@@ -50,32 +50,29 @@ def _prlcgnet(statistics, noise_var, alpha, beta):
 
 
 def inference():
-    row(
-        "detector", "rx×tx", "channel", "mimodet µs", "PyTorch µs", "ratio", "of sgemm", "same bits"
-    )
+    row("detector", "rx×tx", "mimodet µs", "PyTorch µs", "ratio", "of sgemm", "same bits")
     cases = (("ths", _ths, 32, 50, 20), ("ths", _ths, 96, 150, 20))
     for spec, network, rx, tx, snr in (*cases, ("prlcgnet:layers=10", _prlcgnet, 64, 32, 9)):
-        for shared in (False, True):
-            data = inputs(rx, tx, (1 << (20 if shared else 17)) // tx, snr, 4, shared)
-            detector = mimodet.detector(spec)
-            weights = {k: torch.tensor(v) for k, v in detector.parameters(rx, tx, data.qam).items()}
+        data = inputs(rx, tx, (1 << 17) // tx, snr, 4)
+        detector = mimodet.detector(spec)
+        weights = {k: torch.tensor(v) for k, v in detector.parameters(rx, tx, data.qam).items()}
 
-            def prepare(part, network=network, weights=weights):
-                return lambda: network(_statistics(part), part.noise_var, **weights) < 0
+        def prepare(part, network=network, weights=weights):
+            return lambda: network(_statistics(part), part.noise_var, **weights) < 0
 
-            peer = best_batch(prepare, data, (1024, 4096, 16384) if shared else (16, 64, 256, 1024))
-            we, they = race(ours(detector, data), peer)
-            same = np.mean(data.run(detector).bits[: peer[1]].ravel() == peer[0]().numpy().ravel())
-            kind = "shared" if shared else "new"
-            used = of_sgemm(for_products(rx, tx, len(weights["beta"]) - 1, shared), we)
-            row(f"`{spec}`", f"{rx}×{tx}", kind, we, they, ratio(they, we), used, f"{same:.2%}")
+        peer = best_batch(prepare, data, (16, 64, 256, 1024))
+        we, they = race(ours(detector, data), peer)
+        same = np.mean(data.run(detector).bits[: peer[1]].ravel() == peer[0]().numpy().ravel())
+        used = of_sgemm(for_products(rx, tx, len(weights["beta"]) - 1), we)
+        row(f"`{spec}`", f"{rx}×{tx}", we, they, ratio(they, we), used, f"{same:.2%}")
 
 
 def shared():
     """Eight channels with 1,000 vectors each. PyTorch takes one channel in each call."""
     row("detector", "rx×tx", "mimodet µs", "PyTorch µs", "ratio")
     cases = [("lmmse", rx, tx, 14, 16) for rx, tx in ((16, 8), (64, 32), (256, 32))]
-    for spec, rx, tx, snr, order in [*cases, ("ths", 32, 50, 20, 4), ("ths", 96, 150, 20, 4)]:
+    cases += [("ths", 32, 50, 20, 4), ("ths", 96, 150, 20, 4), ("prlcgnet:layers=10", 64, 32, 9, 4)]
+    for spec, rx, tx, snr, order in cases:
         detector, parts = mimodet.detector(spec), []
         for seed in range(8):
             parts.append(data := inputs(rx, tx, 1000, snr, order, shared=True, seed=seed))
@@ -84,14 +81,15 @@ def shared():
             calls = [torch_lmmse(part) for part in parts]
         else:
             weights = {k: torch.tensor(v) for k, v in detector.parameters(rx, tx, data.qam).items()}
-            calls = [partial(_ths_bits, part, weights) for part in parts]
+            network = _ths if spec == "ths" else _prlcgnet
+            calls = [partial(_bits, network, part, weights) for part in parts]
         mine = partial(detector, y, H, data.noise_var, data.qam)
         we, they = race((mine, 8000), (lambda calls=calls: [call() for call in calls], 8000))
         row(f"`{spec}`", f"{rx}×{tx}", we, they, ratio(they, we))
 
 
-def _ths_bits(data, weights):
-    return _ths(_statistics(data), data.noise_var, **weights) < 0
+def _bits(network, data, weights):
+    return network(_statistics(data), data.noise_var, **weights) < 0
 
 
 def adaptation():

@@ -118,7 +118,7 @@ def test_a_run_compiles_nothing_after_the_command_has(tmp_path):
 
     assert "Compiled zf" in errors("compile zf")
     assert "Compiling" not in errors("simulate --rx 9 --tx 5 --qam 64 --snr 9 --vectors 9 -d zf")
-    assert "Compiling" in errors("simulate --rx 9 --tx 5 --qam 64 --snr 9 --vectors 9 -d mf")
+    assert "Compiling" in errors("simulate --rx 9 --tx 5 --qam 64 --snr 9 --vectors 9 -d ep")
 
 
 def test_the_command_refuses_an_unknown_name(command):

@@ -263,9 +263,9 @@ class LaneDetector(Detector):
         operations = request.count * (request.tx + 2) ** 2 * (request.rx + request.tx)
         is_heavy = operations > _FEW_OPERATIONS or Needs.CANDIDATES in self._needs
         cut = partial(lane_chunking, request, self._width(request), is_heavy, request.tx**2)
-        # Uneven work shares out best in small chunks.
-        is_even = Needs.CANDIDATES not in self._needs
-        return cut(budget=LARGE_BUDGET) if request.tx >= 32 and is_even else cut()
+        # Uneven work shares out best in small chunks, and a channel's vectors must fit the cache.
+        may_be_large = Needs.CANDIDATES not in self._needs and request.sharing == 1
+        return cut(budget=LARGE_BUDGET) if request.tx >= 32 and may_be_large else cut()
 
     def _fill(self, batch: Batch, request: Request, chunk: Chunk) -> None:
         load_statistics(batch, request, chunk)

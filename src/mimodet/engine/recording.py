@@ -68,18 +68,18 @@ def record(
     is_users: bool,
 ) -> Recording:
     """`shapes` are those of a network's parameters, which the replay is given apart."""
-    session = _Session(request, form, {})
-    outputs = session.run(detector, shapes, is_users)
-    if hindsight := inverses.often_shifted(session.tape):
-        session = _Session(request, form, hindsight)
-        session.run(detector, shapes, is_users)
+    trace = _Trace(request, form, {})
+    outputs = trace.run(detector, shapes, is_users)
+    if hindsight := inverses.often_shifted(trace.tape):
+        trace = _Trace(request, form, hindsight)
+        trace.run(detector, shapes, is_users)
     # Without LLRs, the variances only go into the result's `variance`, and are not counted.
     counted = outputs if request.soft or request.prior is not None else ["mean", "unsure"]
-    program, multiplications = Program(session.tape, outputs), count(session.tape, counted)
-    return Recording(program, multiplications, tuple(outputs), session.draws)
+    program, multiplications = Program(trace.tape, outputs), count(trace.tape, counted)
+    return Recording(program, multiplications, tuple(outputs), trace.draws)
 
 
-class _Session:
+class _Trace:
     """One run of `detect` on stand-ins."""
 
     def __init__(self, request: Request, form: Form, hindsight: dict[Any, Any]) -> None:

@@ -65,7 +65,7 @@ def triangle(matrix: Numbers, with_diagonal: bool, size: int = 0) -> tuple[Numbe
     return padded(matrix, size, size), ~np.tri(size, k=with_diagonal - 1, dtype=bool)
 
 
-class RealModel:
+class RealLayout:
     """One of the two usual ways to write complex matrices and vectors as real ones."""
 
     def __init__(self, is_interleaved: bool) -> None:
@@ -108,8 +108,8 @@ class RealModel:
         return self.real_columns(multiplier(self.complex_columns(columns)))
 
 
-def as_complex_matrix(matrix: Numbers) -> tuple[RealModel, Numbers] | None:
-    for model in map(RealModel, (True, False)):
+def as_complex_matrix(matrix: Numbers) -> tuple[RealLayout, Numbers] | None:
+    for model in map(RealLayout, (True, False)):
         if (found := model.complex_matrix(matrix)) is not None and found.imag.any():
             return model, found
     return None

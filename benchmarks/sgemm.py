@@ -38,6 +38,6 @@ def for_ep(rx, tx, iterations=10, shared=False):
     return _statistics(rx, tx, shared) + iterations * 2 * (2 * tx) ** 3 / 3
 
 
-def for_products(rx, tx, products, shared=False):
+def for_products(rx, tx, products):
     """HᴴH, and so many products of it with a vector. A sampler's sweep counts as one."""
-    return _statistics(rx, tx, shared) + products * 8 * tx**2
+    return _statistics(rx, tx, False) + products * 8 * tx**2

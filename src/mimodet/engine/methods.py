@@ -51,6 +51,11 @@ class Method:
         """[groups, run, width] the vectors that `more_exact` must answer again, if any."""
         return None
 
+    def _beyond_single(self, batch: Batch) -> Numbers | None:
+        """The vectors whose HᴴH is too ill-conditioned for single precision, if that is in use."""
+        is_single = self.request.dtype != DOUBLE and Needs.STATISTICS in self.needs
+        return beyond_single(batch) if is_single else None
+
     def more_exact(self) -> "Method":
         raise NotImplementedError
 
@@ -86,8 +91,7 @@ class Compiled(Method):
         self.detector._fill(batch, self.request, chunk)
 
     def doubtful(self, batch: Batch) -> Numbers | None:
-        is_single = self.request.dtype != DOUBLE and Needs.STATISTICS in self.needs
-        return beyond_single(batch) if is_single else None
+        return self._beyond_single(batch)
 
     def more_exact(self) -> Method:
         return Compiled(self.detector, replace(self.request, dtype=DOUBLE), True)

@@ -17,7 +17,6 @@ from mimodet.engine.ledger import Same
 from mimodet.engine.loading import lane_prior, load_signal, load_statistics
 from mimodet.engine.methods import DOUBLE, Method
 from mimodet.engine.plain import Plain
-from mimodet.engine.precision import beyond_single
 from mimodet.engine.randomness import KINDS, draw
 from mimodet.engine.recording import Form, Recording, record
 from mimodet.engine.request import Request
@@ -155,9 +154,8 @@ class Replay(Method):
 
     def doubtful(self, batch: Batch) -> Numbers | None:
         is_doubtful = batch.unsure.values > 0
-        if self.request.dtype != DOUBLE and Needs.STATISTICS in self.needs:
-            blurred = beyond_single(batch)
-            is_doubtful = is_doubtful if blurred is None else is_doubtful | blurred
+        if (blurred := self._beyond_single(batch)) is not None:
+            is_doubtful |= blurred
         return is_doubtful if is_doubtful.any() else None
 
     def more_exact(self) -> Method:
@@ -216,8 +214,7 @@ class BuiltInReplay(_BuiltIn, Replay):
         return _BuiltInPlain(self.detector, self.request, self.needs)
 
     def doubtful(self, batch: Batch) -> Numbers | None:
-        is_single = self.request.dtype != DOUBLE and Needs.STATISTICS in self.needs
-        return beyond_single(batch) if is_single else None
+        return self._beyond_single(batch)
 
     def formula(self) -> Formula:
         return super().formula().plus(*self.detector._llr_formula(self.request))
